@@ -1,0 +1,1 @@
+"""Pytree and floating-point tools that every layer shares."""

@@ -1,0 +1,87 @@
+"""The map between a user's pytree and the real vector that the kernels work on."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .trees import PyTree, broadcast, complex_dtype
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each entry of a pytree lies in a real vector of type `dtype`.
+
+    A complex leaf takes two runs of the vector: its real parts, then its imaginary parts.
+    """
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, tree: PyTree, dtype: np.dtype) -> Self:
+        """Describe `tree`, whose leaves need only a shape and a dtype."""
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves), dtype)
+
+    @property
+    def size(self) -> int:
+        """The length of the real vector."""
+        return sum(math.prod(leaf.shape) * _parts(leaf) for leaf in self.leaves)
+
+    def in_working_precision(self) -> Self:
+        """Return this layout with every leaf in the precision of the vector."""
+        dtypes = {1: self.dtype, 2: complex_dtype(self.dtype)}
+        leaves = tuple(jax.ShapeDtypeStruct(a.shape, dtypes[_parts(a)]) for a in self.leaves)
+        return dataclasses.replace(self, leaves=leaves)
+
+    def zeros(self) -> jax.Array:
+        """Return the zero vector."""
+        return jnp.zeros(self.size, self.dtype)
+
+    def flatten(self, tree: PyTree) -> jax.Array:
+        """Pack a pytree into the vector."""
+        runs = []
+        for value, leaf in zip(self.structure.flatten_up_to(tree), self.leaves, strict=True):
+            runs += [jnp.real(value), jnp.imag(value)][: _parts(leaf)]
+        return self._join(runs)
+
+    def unflatten(self, vector: jax.Array) -> PyTree:
+        """Unpack the vector. Leading batch axes are kept."""
+        values = [
+            (jax.lax.complex(*runs) if len(runs) == 2 else runs[0]).astype(leaf.dtype)
+            for runs, leaf in zip(self._runs(vector), self.leaves, strict=True)
+        ]
+        return self.structure.unflatten(values)
+
+    def spread(self, numbers: PyTree) -> jax.Array:
+        """Pack one real number per entry, repeating it for both parts of a complex entry."""
+        like = self.structure.unflatten(self.leaves)
+        values = jax.tree.leaves(broadcast(numbers, like, "numbers"))
+        pairs = zip(values, self.leaves, strict=True)
+        return self._join([value for value, leaf in pairs for _ in range(_parts(leaf))])
+
+    def gather(self, vector: jax.Array) -> PyTree:
+        """Invert `spread`, taking the larger of a complex entry's two numbers."""
+        return self.structure.unflatten([jnp.maximum(r[0], r[-1]) for r in self._runs(vector)])
+
+    def _join(self, runs: list[jax.Array]) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(run).astype(self.dtype) for run in runs])
+
+    def _runs(self, vector: jax.Array) -> list[list[jax.Array]]:
+        runs: list[list[jax.Array]] = []
+        start = 0
+        for leaf in self.leaves:
+            size, shape = math.prod(leaf.shape), vector.shape[:-1] + leaf.shape
+            starts = [start + part * size for part in range(_parts(leaf))]
+            runs.append([vector[..., s : s + size].reshape(shape) for s in starts])
+            start += size * _parts(leaf)
+        return runs
+
+
+def _parts(leaf: jax.ShapeDtypeStruct) -> int:
+    return 2 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else 1

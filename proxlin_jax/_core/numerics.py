@@ -1,0 +1,34 @@
+"""Floating-point operations that stay finite at zero and at extreme scales."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+def epsilon(array: jax.Array) -> float:
+    """Return the spacing of this array's floating-point type at 1."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> jax.Array:
+    """Return `top / bottom`, or `otherwise` where `bottom` is 0, with finite derivatives."""
+    zero = jnp.equal(bottom, 0)
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+
+
+def norm(array: jax.Array, axis: int | None = None, keepdims: bool = False) -> jax.Array:
+    """Return the Euclidean norm without underflow or overflow. Its derivative at 0 is 0."""
+    size = jnp.abs(array)
+    largest = jax.lax.stop_gradient(jnp.max(size, axis, keepdims=True, initial=0))
+    zero = largest == 0
+    unit = jnp.where(zero | jnp.isinf(largest), 1, largest)
+    squares = jnp.sum(jnp.square(size / unit), axis, keepdims=True)
+    result = jnp.where(zero, 0, unit * jnp.sqrt(jnp.where(zero, 1, squares)))
+    return result if keepdims else jnp.squeeze(result, axis)
+
+
+def typical(array: jax.Array) -> jax.Array:
+    """Return the geometric mean of the nonzero moduli, or 1: a size that outliers barely move."""
+    nonzero = array != 0
+    logs = jnp.log(jnp.where(nonzero, jnp.abs(array), 1))
+    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(nonzero, dtype=logs.dtype), 1))

@@ -1,0 +1,139 @@
+"""Turning what users pass into pytrees of arrays, and matching parameters to them."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree: TypeAlias = Any
+
+ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
+
+
+def _is_scalar(value: Any) -> bool:
+    if isinstance(value, ARRAY_TYPES):
+        return value.ndim == 0
+    return isinstance(value, int | float | complex)
+
+
+def _list_shape(value: Any) -> tuple[int, ...] | None:
+    """Return the shape of a rectangular nest of lists of scalars, else None."""
+    if _is_scalar(value):
+        return ()
+    if not isinstance(value, list) or not value:
+        return None
+    shapes = {_list_shape(item) for item in value}
+    shape = shapes.pop()
+    return None if shapes or shape is None else (len(value), *shape)
+
+
+def _is_number_list(value: Any) -> bool:
+    return isinstance(value, list) and _list_shape(value) is not None
+
+
+def as_array(value: Any) -> Any:
+    """Convert a list of numbers or a pandas-like object; leave anything else alone."""
+    if isinstance(value, ARRAY_TYPES):
+        return value
+    if _is_number_list(value):
+        on_device = any(isinstance(item, jax.Array) for item in jax.tree.leaves(value))
+        return jnp.asarray(value) if on_device else np.asarray(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        return np.asarray(value)
+    return value
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """Apply `as_array` throughout a pytree. Tuples and dictionaries stay containers."""
+    return jax.tree.map(as_array, tree, is_leaf=_is_number_list)
+
+
+def as_inexact(tree: PyTree) -> PyTree:
+    """Return a pytree of floating-point JAX arrays; integers take the others' precision."""
+    tree = jax.tree.map(jnp.asarray, as_arrays(tree))
+    typed = [
+        real_dtype(leaf)
+        for leaf in jax.tree.leaves(tree)
+        if jnp.issubdtype(leaf.dtype, jnp.inexact) and not leaf.weak_type
+    ]
+    default = max(typed, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
+
+    def convert(leaf: jax.Array) -> jax.Array:
+        if jnp.issubdtype(leaf.dtype, jnp.inexact) and not leaf.weak_type:
+            return leaf
+        return leaf.astype(complex_dtype(default) if jnp.iscomplexobj(leaf) else default)
+
+    return jax.tree.map(convert, tree)
+
+
+def real_dtype(array: Any) -> np.dtype:
+    """Return the dtype of the real part of a floating-point array."""
+    return np.dtype(jnp.finfo(array.dtype).dtype)
+
+
+def complex_dtype(dtype: Any) -> np.dtype:
+    """Return the complex dtype whose parts have this real dtype."""
+    return np.promote_types(dtype, np.complex64)
+
+
+def is_complex(tree: PyTree) -> bool:
+    """Tell whether any leaf is complex."""
+    return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def per_leaf(parameter: PyTree, tree: PyTree, name: str) -> list[jax.Array]:
+    """Give each leaf of `tree` its part of `parameter`, in that leaf's precision.
+
+    `parameter` is a scalar, an array, or a pytree that mirrors `tree` down to some depth.
+    """
+    if jax.tree_util.all_leaves([tree]):
+        try:
+            value = jnp.asarray(parameter)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`{name}` must be a scalar or an array to match an array of shape "
+                f"{tree.shape}; got {jax.tree.structure(parameter)}."
+            ) from error
+        dtype = real_dtype(tree)
+        return [value.astype(complex_dtype(dtype) if jnp.iscomplexobj(value) else dtype)]
+    branches, node = _children(tree)
+    if jax.tree_util.all_leaves([parameter]):
+        parts = [parameter] * len(branches)
+    else:
+        parts, parameter_node = _children(parameter)
+        sequences = isinstance(tree, list | tuple) and isinstance(parameter, list | tuple)
+        if parameter_node != node and not (sequences and len(parts) == len(branches)):
+            raise ValueError(
+                f"`{name}` has structure {jax.tree.structure(parameter)}, which does not match "
+                f"{jax.tree.structure(tree)}. Pass a scalar, or a pytree of that structure."
+            )
+    pairs = zip(parts, branches, strict=True)
+    return [leaf for part, branch in pairs for leaf in per_leaf(part, branch, name)]
+
+
+def _children(tree: PyTree) -> tuple[list[PyTree], Any]:
+    return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+
+
+def broadcast_to(value: jax.Array, shape: tuple[int, ...], name: str) -> jax.Array:
+    """Broadcast a parameter, naming it if its shape does not fit."""
+    try:
+        return jnp.broadcast_to(value, shape)
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` has shape {value.shape}, which does not broadcast to shape {shape}. "
+            "Pass a scalar, or an array of that shape."
+        ) from error
+
+
+def broadcast(parameter: PyTree, tree: PyTree, name: str) -> PyTree:
+    """Expand `parameter` to the structure, shapes and precision of `tree`."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(per_leaf(parameter, tree, name), leaves, strict=True)
+    return structure.unflatten([broadcast_to(part, leaf.shape, name) for part, leaf in pairs])
+
+
+def ravel(tree: PyTree) -> jax.Array:
+    """Join all entries of a pytree into one vector."""
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -1,0 +1,1 @@
+"""Convex functions: values, proximal maps, and the structure that subsolvers use."""

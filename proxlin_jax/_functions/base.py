@@ -1,0 +1,260 @@
+"""The base class of convex functions, and the structure a function may declare."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._core.trees import PyTree, as_array, as_inexact, broadcast, ravel, real_dtype
+from .pieces import Pieces
+
+
+class Requirement(NamedTuple):
+    """A condition on parameters. `holds` uses plain operators, so NumPy and JAX both run it."""
+
+    message: str
+    holds: Callable[..., Any]
+    parameters: tuple[PyTree, ...]
+
+    def results(self, convert: Callable[[Any], Any]) -> list[Any]:
+        """Evaluate the condition on each leaf, with the parameters matched to one another."""
+        if len(self.parameters) == 1:
+            return [self.holds(convert(leaf)) for leaf in jax.tree.leaves(self.parameters)]
+        return list(self._matched(self.parameters, convert))
+
+    def _matched(self, parts: tuple[PyTree, ...], convert: Callable[[Any], Any]) -> Iterator[Any]:
+        arrays = [part for part in parts if jax.tree_util.all_leaves([part])]
+        if any(np.ndim(array) for array in arrays):
+            parts = tuple(as_array(list(p)) if isinstance(p, list | tuple) else p for p in parts)
+        nodes = [jax.tree.flatten(p, is_leaf=lambda n, p=p: n is not p)[0] for p in parts]
+        if jax.tree_util.all_leaves(parts):
+            values = [convert(part) for part in parts]
+            try:
+                np.broadcast_shapes(*(value.shape for value in values))
+            except ValueError as error:
+                raise ValueError(f"{self.message}, but their shapes do not match.") from error
+            yield self.holds(*values)
+            return
+        count = max(map(len, nodes))
+        if any(len(node) not in (1, count) for node in nodes):
+            raise ValueError(f"{self.message}, but their structures do not match.")
+        for group in zip(*(node * (count // len(node)) for node in nodes), strict=True):
+            yield from self._matched(group, convert)
+
+
+def positive(name: str, value: PyTree) -> Requirement:
+    """Require finite entries above 0."""
+    return Requirement(
+        f"`{name}` must be positive and finite", lambda v: (v > 0) & (v < np.inf), (value,)
+    )
+
+
+def nonnegative(name: str, value: PyTree) -> Requirement:
+    """Require finite entries of at least 0."""
+    return Requirement(
+        f"`{name}` must be nonnegative and finite", lambda v: (v >= 0) & (v < np.inf), (value,)
+    )
+
+
+class ConvexFunction(abc.ABC):
+    """A closed convex function of a pytree, given by its value and its proximal map.
+
+    A subclass is a pytree whose leaves are its attributes, so its numbers can be traced and
+    batched. It can be multiplied by a positive number.
+
+    >>> import jax.numpy as jnp
+    >>> import proxlin_jax as pl
+    >>> class Ridge(pl.ConvexFunction):
+    ...     def __init__(self, weight):
+    ...         self.weight = weight
+    ...     def __call__(self, y):
+    ...         return self.weight * jnp.sum(y**2)
+    ...     def prox(self, y, t):
+    ...         return y / (1 + 2 * t * self.weight)
+    >>> float((3 * Ridge(0.5))(jnp.ones(2)))
+    3.0
+    """
+
+    # Attributes that belong to the pytree's structure instead of its leaves.
+    _static: ClassVar[tuple[str, ...]] = ()
+    # Makes `array * function` defer to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    @abc.abstractmethod
+    def __call__(self, y: PyTree) -> jax.Array:
+        """Return the value at `y`, which is infinite outside the domain."""
+
+    @abc.abstractmethod
+    def prox(self, y: PyTree, t: ArrayLike) -> PyTree:
+        """Return the minimiser over `p` of `f(p) + ‖p − y‖² / (2t)`, for a scalar `t > 0`."""
+
+    def __mul__(self, factor: ArrayLike) -> "ConvexFunction":
+        from .rules import Scaled  # noqa: PLC0415 (the rules subclass this class)
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "ConvexFunction") -> "ConvexFunction":
+        from .rules import add  # noqa: PLC0415
+
+        return add(self, other)
+
+    # Structure. Each default is right for any function, and an override makes solves faster or
+    # more accurate. An argument `y` is a pytree of floating-point arrays.
+
+    @property
+    def _is_set(self) -> bool:
+        """Whether the function is known to take only the values 0 and infinity."""
+        return False
+
+    @property
+    def _has_domain(self) -> bool:
+        """Whether the function is known to be infinite somewhere."""
+        return self._is_set
+
+    @property
+    def _is_entrywise(self) -> bool:
+        """Whether the function is a sum of functions of one entry each."""
+        return False
+
+    @property
+    def _is_quadratic(self) -> bool:
+        """Whether the Hessian is constant, and equal to the diagonal `_smoothness`."""
+        return False
+
+    @property
+    def _is_square(self) -> bool:
+        """Whether `f(a y) = a² f(y)`."""
+        return False
+
+    def _requirements(self) -> list[Requirement]:
+        """List the conditions on the function's own parameters."""
+        return []
+
+    def _steps(self, t: PyTree, merge: Callable[[jax.Array], jax.Array]) -> PyTree:
+        """Turn one step per entry into a `t` for `prox`, merging the steps that must be equal."""
+        return t if self._is_entrywise else merge(ravel(t))
+
+    def _weights(self, y: PyTree) -> PyTree:
+        """Return factors that bring the entries to common units, as a parameter for `y`."""
+        return 1.0
+
+    def _project(self, y: PyTree) -> PyTree:
+        """Return `y` if it is in the domain, and otherwise the nearest point that is."""
+        nearest = self.prox(y, float(jnp.finfo(real_dtype(ravel(y))).tiny) ** 0.5)
+        inside = jnp.isfinite(self(y))
+        return jax.tree.map(lambda a, b: jnp.where(inside, a, b), y, nearest)
+
+    def _change(self, y: PyTree, step: PyTree) -> jax.Array:
+        """Return `f(y + step) − f(y)`; an override avoids the cancellation."""
+        return self(jax.tree.map(jnp.add, y, step)) - self(y)
+
+    def _split(self, y: PyTree, shift: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
+        """Write `y + shift` as `p + t w`, with `w` a subgradient at `p`, and return `(p, w)`.
+
+        The two summands come apart because `shift` may be below the rounding error of `y`.
+        """
+        moved = jax.tree.map(jnp.add, y, shift)
+        p = self.prox(moved, t)
+
+        def slope(y: jax.Array, shift: jax.Array, p: jax.Array, t: jax.Array) -> jax.Array:
+            return jnp.where(p == y + shift, 0, (y - p) + shift) / t
+
+        return p, jax.tree.map(slope, y, shift, p, broadcast(t, y, "t"))
+
+    def _smoothness(self, y: PyTree) -> PyTree | None:
+        """Return a diagonal bound on the Hessian, as a parameter for `y`; None if nonsmooth."""
+        return None
+
+    def _gradient(self, y: PyTree) -> PyTree:
+        """Return the gradient of a smooth function: `∂f/∂Re + i ∂f/∂Im` on complex entries."""
+        return jax.tree.map(jnp.conj, jax.grad(self)(y))
+
+    def _pieces(self, y: PyTree) -> Pieces | None:
+        """Return the piecewise linear-quadratic form on the real pytree `y`, if there is one."""
+        return None
+
+    # Pytree plumbing.
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        fields = vars(self)
+        names = tuple(name for name in fields if name not in self._static)
+        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
+        return children, (names, tuple((name, fields[name]) for name in self._static))
+
+    @classmethod
+    def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
+        # Transformations rebuild pytrees from placeholders, which `__init__` would reject.
+        names, static = structure
+        function = object.__new__(cls)
+        vars(function).update(zip(names, children, strict=True), **dict(static))
+        return function
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Builtin(ConvexFunction):
+    """A function of the catalogue: a frozen dataclass that checks its parameters and inputs."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name not in self._static:
+                vars(self)[name] = jax.tree.map(
+                    lambda leaf, name=name: self._number(name, leaf), value, is_leaf=is_function
+                )
+        for requirement in self._requirements():
+            leaves = jax.tree.leaves(requirement.parameters)
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                continue
+            with jax.ensure_compile_time_eval():
+                results = requirement.results(np.asarray)
+            if not all(result.all() for result in results):
+                got = " and ".join(str(parameter) for parameter in requirement.parameters)
+                raise ValueError(f"{type(self).__name__}: {requirement.message}; got {got}.")
+
+    def _number(self, name: str, leaf: Any) -> Any:
+        if isinstance(leaf, int):
+            return float(leaf)
+        leaf = as_array(leaf)
+        if not (isinstance(leaf, float | complex | ConvexFunction) or hasattr(leaf, "dtype")):
+            raise TypeError(f"{type(self).__name__}: `{name}` must hold numbers; got {leaf!r}.")
+        return leaf
+
+    def __call__(self, y: PyTree) -> jax.Array:
+        """Return the value at `y`, which is infinite outside the domain."""
+        return self._value(as_inexact(y))
+
+    def prox(self, y: PyTree, t: ArrayLike = 1.0) -> PyTree:
+        """Return the minimiser over `p` of `f(p) + ‖p − y‖² / (2t)`, for a scalar `t > 0`."""
+        return self._prox(as_inexact(y), t)
+
+    @abc.abstractmethod
+    def _value(self, y: PyTree) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _prox(self, y: PyTree, t: PyTree) -> PyTree: ...
+
+
+def is_function(node: Any) -> bool:
+    """Tell whether `node` is a `ConvexFunction`, for use as `is_leaf`."""
+    return isinstance(node, ConvexFunction)
+
+
+def is_valid(tree: PyTree) -> jax.Array:
+    """Tell whether every function in `tree`, at any depth, meets its requirements."""
+    valid = jnp.asarray(True)
+    for function in filter(is_function, jax.tree.leaves(tree, is_leaf=is_function)):
+        for requirement in function._requirements():
+            for result in requirement.results(jnp.asarray):
+                valid &= jnp.all(result)
+        valid &= is_valid(list(vars(function).values()))
+    return valid

@@ -1,0 +1,129 @@
+"""Bases for sums of functions of one entry each."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from .._core.numerics import divide
+from .._core.trees import PyTree, broadcast, ravel
+from .base import Builtin
+from .pieces import Pieces, concatenate
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entrywise(Builtin):
+    """A sum over entries, each with its own parameters.
+
+    A subclass defines the function of one real array, with every parameter already broadcast to
+    that array. On complex entries it acts on the modulus.
+    """
+
+    @abc.abstractmethod
+    def _entry_value(self, y: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _entry_prox(self, y: jax.Array, t: jax.Array) -> jax.Array: ...
+
+    def _entry_pieces(self, y: jax.Array) -> Pieces | None:
+        return None
+
+    @property
+    def _is_entrywise(self) -> bool:
+        return True
+
+    def _each(self, rule: Callable[..., Any], y: PyTree, *others: PyTree) -> list[Any]:
+        """Call `rule(function, leaf, *other_leaves)` with this function fitted to each leaf."""
+        names = tuple(vars(self))
+        fields = [broadcast(vars(self)[name], y, name) for name in names]
+        columns = zip(*map(jax.tree.leaves, (y, *others, *fields)), strict=True)
+        count = 1 + len(others)
+        return [rule(self._unflatten((names, ()), c[count:]), *c[:count]) for c in columns]
+
+    def _map(self, rule: Callable[..., jax.Array], y: PyTree, *others: PyTree) -> PyTree:
+        return jax.tree.structure(y).unflatten(self._each(rule, y, *others))
+
+    def _value(self, y: PyTree) -> jax.Array:
+        return jnp.sum(ravel(self._each(type(self)._leaf_value, y)))
+
+    def _prox(self, y: PyTree, t: PyTree) -> PyTree:
+        return self._map(type(self)._leaf_prox, y, broadcast(t, y, "t"))
+
+    def _change(self, y: PyTree, step: PyTree) -> jax.Array:
+        return jnp.sum(ravel(self._each(type(self)._leaf_change, y, step)))
+
+    def _pieces(self, y: PyTree) -> Pieces | None:
+        parts = self._each(type(self)._entry_pieces, y)
+        return None if any(part is None for part in parts) else concatenate(parts)
+
+    def _leaf_value(self, y: jax.Array) -> jax.Array:
+        return self._entry_value(jnp.abs(y) if jnp.iscomplexobj(y) else y)
+
+    def _leaf_prox(self, y: jax.Array, t: jax.Array) -> jax.Array:
+        if not jnp.iscomplexobj(y):
+            return self._entry_prox(y, t)
+        modulus = self._entry_prox(jnp.abs(y), t)
+        return y * divide(jnp.where(modulus > 0, modulus, 0), jnp.abs(y))
+
+    def _leaf_change(self, y: jax.Array, step: jax.Array) -> jax.Array:
+        return self._leaf_value(y + step) - self._leaf_value(y)
+
+
+class Slopes(NamedTuple):
+    """The function `max {w y − softness w² / 2 : lower ≤ w ≤ upper}` of each entry `y`."""
+
+    lower: Any
+    upper: Any
+    softness: Any = 0.0
+
+    def at(self, y: jax.Array, t: Any = 0.0) -> jax.Array:
+        """Return the maximising `w` once `t` is added to the softness: the slope at `prox(y, t)`."""
+        softness = self.softness + t
+        if jnp.iscomplexobj(y):
+            outside = jnp.abs(y) > softness * self.upper
+            return y * jnp.where(outside, divide(self.upper, jnp.abs(y)), divide(1.0, softness))
+        inner = jnp.where(y > softness * self.upper, self.upper, divide(y, softness))
+        return jnp.where(y < softness * self.lower, self.lower, inner)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sloped(Entrywise):
+    """An entrywise function given by its `Slopes`, whose limits must enclose 0."""
+
+    @abc.abstractmethod
+    def _slopes(self) -> Slopes: ...
+
+    def _entry_value(self, y: jax.Array) -> jax.Array:
+        slopes = self._slopes()
+        w = slopes.at(y)
+        return w * (y - slopes.softness * w / 2)
+
+    def _entry_prox(self, y: jax.Array, t: jax.Array) -> jax.Array:
+        lower, upper, softness = self._slopes()
+        # Not `y − t w`, which would miss the exact zeros.
+        inner = jnp.where(y > (softness + t) * upper, y - t * upper, y * divide(softness, softness + t))
+        return jnp.where(y < (softness + t) * lower, y - t * lower, inner)
+
+    def _entry_pieces(self, y: jax.Array) -> Pieces:
+        return Pieces.layer(y, *self._slopes())
+
+    def _leaf_change(self, y: jax.Array, step: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(y):
+            moduli = jnp.abs(y + step) + jnp.abs(y)
+            y, step = jnp.abs(y), divide(jnp.real(jnp.conj(2 * y + step) * step), moduli)
+        slopes = self._slopes()
+        old, new = slopes.at(y), slopes.at(y + step)
+        return new * step + (new - old) * (y - slopes.softness * (new + old) / 2)
+
+    def _split(self, y: PyTree, shift: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
+        def slope(f: Self, y: jax.Array, t: jax.Array) -> jax.Array:
+            return f._slopes().at(y, t)
+
+        moved = jax.tree.map(jnp.add, y, shift)
+        return self._prox(moved, t), self._map(slope, moved, broadcast(t, y, "t"))
+
+    def _gradient(self, y: PyTree) -> PyTree:
+        return self._map(lambda f, y: f._slopes().at(y), y)

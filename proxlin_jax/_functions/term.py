@@ -1,0 +1,112 @@
+"""A convex function as the kernels see it: a function of one real vector."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from .._core.layout import Layout
+from .._core.numerics import divide, typical
+from .._core.trees import PyTree, is_complex
+from .base import ConvexFunction
+from .pieces import Pieces
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """`h` or `g`, acting on the real vectors of `layout`.
+
+    A step `t` is a scalar or a vector that has passed through `tie`.
+    """
+
+    function: ConvexFunction
+    layout: Layout
+
+    @functools.cached_property
+    def _like(self) -> PyTree:
+        return self.layout.structure.unflatten(self.layout.leaves)
+
+    def _zeros(self) -> PyTree:
+        return self.layout.unflatten(self.layout.zeros())
+
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        """Whether the function has a Lipschitz gradient."""
+        return jax.eval_shape(self.function._smoothness, self._like) is not None
+
+    @functools.cached_property
+    def has_pieces(self) -> bool:
+        """Whether the function is piecewise linear-quadratic."""
+        real = not is_complex(self._like)
+        return real and jax.eval_shape(self.function._pieces, self._like) is not None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the proximal map treats each number of the vector on its own."""
+        function = self.function
+        return function._is_quadratic or (function._is_entrywise and not is_complex(self._like))
+
+    def value(self, y: jax.Array) -> jax.Array:
+        """Return `f(y)`."""
+        return jnp.asarray(self.function(self.layout.unflatten(y)), y.dtype)
+
+    def change(self, y: jax.Array, step: jax.Array) -> jax.Array:
+        """Return `f(y + step) − f(y)`, to the accuracy of `step` where the function allows."""
+        unflatten = self.layout.unflatten
+        return jnp.asarray(self.function._change(unflatten(y), unflatten(step)), y.dtype)
+
+    def prox(self, y: jax.Array, t: ArrayLike) -> jax.Array:
+        """Return the proximal point of `y`."""
+        return self.layout.flatten(self.function.prox(self.layout.unflatten(y), self._step(t)))
+
+    def split(self, y: jax.Array, shift: jax.Array, t: ArrayLike) -> tuple[jax.Array, jax.Array]:
+        """Write `y + shift` as `p + t w`, with `w` a subgradient at `p`, and return `(p, w)`."""
+        unflatten, flatten = self.layout.unflatten, self.layout.flatten
+        p, w = self.function._split(unflatten(y), unflatten(shift), self._step(t))
+        return flatten(p), flatten(w)
+
+    def project(self, y: jax.Array) -> jax.Array:
+        """Return the point of the domain nearest to `y`."""
+        return self.layout.flatten(self.function._project(self.layout.unflatten(y)))
+
+    def gradient(self, y: jax.Array) -> jax.Array:
+        """Return the gradient of a smooth function."""
+        return self.layout.flatten(self.function._gradient(self.layout.unflatten(y)))
+
+    def smoothness(self) -> jax.Array:
+        """Return a diagonal bound on the Hessian of a smooth function."""
+        return self.layout.spread(self.function._smoothness(self._zeros()))
+
+    def weights(self) -> jax.Array:
+        """Return factors that bring the entries to common units; 0 marks an ignored entry."""
+        return self.layout.spread(self.function._weights(self._zeros()))
+
+    def pieces(self) -> Pieces:
+        """Return the form of a function that `has_pieces`."""
+        pieces = self.function._pieces(self._zeros())
+        assert pieces is not None
+        return pieces
+
+    def tie(self, t: jax.Array) -> jax.Array:
+        """Equalise the positive steps of entries that the proximal map cannot treat apart."""
+        return self.layout.spread(self.function._steps(self.layout.gather(t), typical))
+
+    def secant(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return a typical slope and a typical length of the function, at the scale of `y`.
+
+        Both are Euclidean norms over the entries, in the units set by `weights`.
+        """
+        weights = self.weights()
+        size = typical(weights * y)
+        probe, zero = divide(size, weights), jnp.zeros_like(y)
+        rise = jnp.maximum(self.change(zero, probe), self.change(zero, -probe))
+        length = size * y.size**0.5
+        slope = rise / length
+        return jnp.where((slope > 0) & jnp.isfinite(slope), slope, 1), length
+
+    def _step(self, t: ArrayLike) -> PyTree:
+        if jnp.ndim(t) == 0:
+            return t
+        return self.function._steps(self.layout.gather(jnp.asarray(t)), jnp.max)

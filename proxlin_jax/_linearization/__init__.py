@@ -1,0 +1,1 @@
+"""The linearisation of `c`: Jacobian products, dense Jacobians and curvature."""

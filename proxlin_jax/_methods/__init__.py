@@ -1,0 +1,1 @@
+"""Outer methods, each a pure `init` and `step`."""

@@ -1,0 +1,1 @@
+"""Subsolvers: each minimises the convex model and reports its own accuracy."""
