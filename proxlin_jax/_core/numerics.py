@@ -32,3 +32,8 @@ def typical(array: jax.Array) -> jax.Array:
     nonzero = array != 0
     logs = jnp.log(jnp.where(nonzero, jnp.abs(array), 1))
     return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(nonzero, dtype=logs.dtype), 1))
+
+
+def inner(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return the inner product of two real vectors, as a reduction that XLA can fuse."""
+    return jnp.sum(a * b)

@@ -137,3 +137,13 @@ def broadcast(parameter: PyTree, tree: PyTree, name: str) -> PyTree:
 def ravel(tree: PyTree) -> jax.Array:
     """Join all entries of a pytree into one vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def unravel(vector: jax.Array, like: PyTree) -> PyTree:
+    """Invert `ravel`, restoring the shapes and dtypes of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return structure.unflatten(
+        (part if jnp.iscomplexobj(leaf) else jnp.real(part)).reshape(leaf.shape).astype(leaf.dtype)
+        for part, leaf in zip(parts, leaves, strict=True)
+    )

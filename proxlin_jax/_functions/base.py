@@ -61,6 +61,16 @@ def nonnegative(name: str, value: PyTree) -> Requirement:
     )
 
 
+def scalar(name: str, value: Any, y: PyTree) -> jax.Array:
+    """Return a parameter that must be one number, in the precision of `y`."""
+    if not jax.tree_util.all_leaves([value]) or jnp.ndim(value):
+        raise ValueError(
+            f"`{name}` must be a scalar; got {jax.tree.map(jnp.shape, value)}. Use `Blocks` to give "
+            "each part of a pytree its own function."
+        )
+    return jnp.asarray(value, min(map(real_dtype, jax.tree.leaves(y))))
+
+
 class ConvexFunction(abc.ABC):
     """A closed convex function of a pytree, given by its value and its proximal map.
 
@@ -79,6 +89,10 @@ class ConvexFunction(abc.ABC):
     >>> float((3 * Ridge(0.5))(jnp.ones(2)))
     3.0
     """
+
+    #: Set this to True in a function that is a sum over entries. It can then be added to a `Box`,
+    #: and its `prox` must accept one step per entry, as a pytree like `y`.
+    separable: ClassVar[bool] = False
 
     # Attributes that belong to the pytree's structure instead of its leaves.
     _static: ClassVar[tuple[str, ...]] = ()
@@ -109,6 +123,8 @@ class ConvexFunction(abc.ABC):
 
         return add(self, other)
 
+    __radd__ = __add__
+
     # Structure. Each default is right for any function, and an override makes solves faster or
     # more accurate. An argument `y` is a pytree of floating-point arrays.
 
@@ -125,7 +141,7 @@ class ConvexFunction(abc.ABC):
     @property
     def _is_entrywise(self) -> bool:
         """Whether the function is a sum of functions of one entry each."""
-        return False
+        return self.separable
 
     @property
     def _is_quadratic(self) -> bool:
@@ -155,9 +171,9 @@ class ConvexFunction(abc.ABC):
         inside = jnp.isfinite(self(y))
         return jax.tree.map(lambda a, b: jnp.where(inside, a, b), y, nearest)
 
-    def _change(self, y: PyTree, step: PyTree) -> jax.Array:
-        """Return `f(y + step) − f(y)`; an override avoids the cancellation."""
-        return self(jax.tree.map(jnp.add, y, step)) - self(y)
+    def _change(self, y: PyTree, step: PyTree, moved: PyTree) -> jax.Array:
+        """Return `f(moved) − f(y)`, where `moved ≈ y + step`. An override avoids cancellation."""
+        return self(moved) - self(y)
 
     def _split(self, y: PyTree, shift: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
         """Write `y + shift` as `p + t w`, with `w` a subgradient at `p`, and return `(p, w)`.

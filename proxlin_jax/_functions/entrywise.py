@@ -22,6 +22,8 @@ class Entrywise(Builtin):
     that array. On complex entries it acts on the modulus.
     """
 
+    separable = True
+
     @abc.abstractmethod
     def _entry_value(self, y: jax.Array) -> jax.Array: ...
 
@@ -30,10 +32,6 @@ class Entrywise(Builtin):
 
     def _entry_pieces(self, y: jax.Array) -> Pieces | None:
         return None
-
-    @property
-    def _is_entrywise(self) -> bool:
-        return True
 
     def _each(self, rule: Callable[..., Any], y: PyTree, *others: PyTree) -> list[Any]:
         """Call `rule(function, leaf, *other_leaves)` with this function fitted to each leaf."""
@@ -52,7 +50,7 @@ class Entrywise(Builtin):
     def _prox(self, y: PyTree, t: PyTree) -> PyTree:
         return self._map(type(self)._leaf_prox, y, broadcast(t, y, "t"))
 
-    def _change(self, y: PyTree, step: PyTree) -> jax.Array:
+    def _change(self, y: PyTree, step: PyTree, moved: PyTree) -> jax.Array:
         return jnp.sum(ravel(self._each(type(self)._leaf_change, y, step)))
 
     def _pieces(self, y: PyTree) -> Pieces | None:

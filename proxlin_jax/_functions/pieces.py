@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from .._core.numerics import divide
+
 
 class Pieces(NamedTuple):
     """The function of `m` entries, with `P` layers and `k` auxiliary unknowns `τ`,
@@ -78,3 +80,12 @@ def _join(parts: Sequence[Pieces], axis: int) -> Pieces:
         before += part.cost.size
     terms = [jnp.concatenate([part[field] for part in parts], axis) for field in range(4)]
     return Pieces._make([*terms, jnp.concatenate(couplings, axis + 1), cost])
+
+
+def maximum(y: jax.Array, weight: jax.Array, *, absolute: bool) -> Pieces:
+    """Return the form of `max(weight * y)`, or of `max(weight * |y|)`, over a vector."""
+    limit = jnp.where(weight > 0, jnp.inf, 0)
+    layers = [Pieces.layer(y, 0, limit), Pieces.layer(y, -limit, 0)][: 1 + absolute]
+    column = divide(1.0, weight)
+    coupling = jnp.stack([column, -column][: 1 + absolute])[None]
+    return stack(layers)._replace(coupling=coupling, cost=jnp.any(weight > 0)[None].astype(y.dtype))

@@ -54,8 +54,24 @@ class Term:
 
     def change(self, y: jax.Array, step: jax.Array) -> jax.Array:
         """Return `f(y + step) − f(y)`, to the accuracy of `step` where the function allows."""
-        unflatten = self.layout.unflatten
-        return jnp.asarray(self.function._change(unflatten(y), unflatten(step)), y.dtype)
+        return self._change(y, step, y + step)
+
+    def value_inside(self, x: jax.Array) -> jax.Array:
+        """Return `f(x)` at a point that `prox` produced.
+
+        Rounding can leave such a point just outside a user's set, where the value means 0.
+        """
+        value = self.value(x)
+        return jnp.where(jnp.isposinf(value), 0, value)
+
+    def change_inside(self, x: jax.Array, z: jax.Array) -> jax.Array:
+        """Return `f(z) − f(x)` for two points that `prox` produced."""
+        change = self._change(x, z - x, z)
+        return jnp.where(jnp.isfinite(change), change, self.value_inside(z) - self.value_inside(x))
+
+    def _change(self, *vectors: jax.Array) -> jax.Array:
+        change = self.function._change(*map(self.layout.unflatten, vectors))
+        return jnp.asarray(change, self.layout.dtype)
 
     def prox(self, y: jax.Array, t: ArrayLike) -> jax.Array:
         """Return the proximal point of `y`."""

@@ -1,0 +1,1 @@
+"""Speed and accuracy of proxlin_jax beside its peers."""

@@ -1,0 +1,55 @@
+"""How a solve ended."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. A solution's `status` is an integer array that compares with these."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    INVALID = 4
+    INFEASIBLE = 5
+    UNBOUNDED = 6
+    RUNNING = 7
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The point is stationary.",
+    Status.MAX_STEPS: (
+        "The solve ran out of steps. Raise `max_steps`, loosen `rtol`, or start closer."
+    ),
+    Status.STALLED: (
+        "No step lowers the objective, but the point is not stationary. Check that `c` is smooth "
+        "and its derivatives are right, try another start, or use float64."
+    ),
+    Status.NONFINITE: (
+        "The objective or the Jacobian of `c` is NaN or infinite. Check the data and the start, "
+        "and keep `x` where `c` is defined with a `Box`."
+    ),
+    Status.INVALID: (
+        "A traced parameter is out of range, such as a negative weight or tolerance, or a lower "
+        "bound above the upper one. Run this problem outside `jit` and `vmap` to see which."
+    ),
+    Status.INFEASIBLE: "No nearby point meets the constraints. Check them, or try another start.",
+    Status.UNBOUNDED: "The objective decreases without bound. Add bounds or a regulariser as `g`.",
+    Status.RUNNING: "The solve has not ended.",
+}
+
+
+def first_status(*cases: tuple[jax.Array, Status], otherwise: Status | jax.Array) -> jax.Array:
+    """Return the status of the first case that holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, jnp.int32(value), status)
+    return status

@@ -1,0 +1,136 @@
+"""A different convex function for each part of a pytree."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.trees import PyTree, broadcast
+from .base import Builtin, is_function
+from .custom import adapt, has_prox
+from .losses import Linear
+from .pieces import Pieces, concatenate
+
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Blocks(Builtin):
+    """The sum of one function per subtree, given as a pytree of functions.
+
+    None leaves a subtree free. `solve` also takes the bare pytree as `h` or `g`.
+
+    >>> import proxlin_jax as pl
+    >>> f = pl.Blocks({"fit": pl.SquaredL2(), "sparse": pl.L1Norm(), "free": None})
+    >>> float(f({"fit": 2.0, "sparse": -1.0, "free": 7.0}))
+    3.0
+    """
+
+    functions: PyTree
+
+    def __post_init__(self) -> None:
+        vars(self)["functions"] = jax.tree.map(
+            lambda part: _Zero() if part is None else adapt(part, "functions"),
+            self.functions,
+            is_leaf=lambda part: part is None or has_prox(part),
+        )
+
+    @property
+    def _parts(self) -> list[Builtin]:
+        return jax.tree.leaves(self.functions, is_leaf=is_function)
+
+    @property
+    def _is_set(self) -> bool:
+        return all(part._is_set for part in self._parts)
+
+    @property
+    def _has_domain(self) -> bool:
+        return any(part._has_domain for part in self._parts)
+
+    @property
+    def _is_entrywise(self) -> bool:
+        return all(part._is_entrywise for part in self._parts)
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return all(part._is_quadratic for part in self._parts)
+
+    @property
+    def _is_square(self) -> bool:
+        return all(part._is_square for part in self._parts)
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.functions, is_leaf=is_function)
+
+    def _subtrees(self, tree: PyTree) -> list[PyTree]:
+        try:
+            return self._structure.flatten_up_to(tree)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"Blocks: `functions` has structure {self._structure}, which does not match its "
+                f"argument, {jax.tree.structure(tree)}. Use the same containers and keys in both."
+            ) from error
+
+    def _each(self, method: str, *trees: PyTree, t: PyTree = None) -> list[Any]:
+        """Call a method of each part on its subtrees, and on its share of the steps `t`."""
+        columns = [self._subtrees(tree) for tree in trees]
+        if t is not None:
+            shared = jax.tree_util.all_leaves([t])
+            columns.append([t] * len(self._parts) if shared else self._subtrees(t))
+        rows = zip(self._parts, *columns, strict=True)
+        return [getattr(part, method)(*arguments) for part, *arguments in rows]
+
+    def _value(self, y: PyTree) -> jax.Array:
+        return jnp.sum(jnp.stack(self._each("_value", y)))
+
+    def _prox(self, y: PyTree, t: PyTree) -> PyTree:
+        return self._structure.unflatten(self._each("_prox", y, t=t))
+
+    def _steps(self, t: PyTree, merge: Callable[[jax.Array], jax.Array]) -> PyTree:
+        pairs = zip(self._parts, self._subtrees(t), strict=True)
+        return self._structure.unflatten(part._steps(steps, merge) for part, steps in pairs)
+
+    def _weights(self, y: PyTree) -> PyTree:
+        return self._structure.unflatten(self._each("_weights", y))
+
+    def _project(self, y: PyTree) -> PyTree:
+        return self._structure.unflatten(self._each("_project", y))
+
+    def _change(self, y: PyTree, step: PyTree, moved: PyTree) -> jax.Array:
+        return jnp.sum(jnp.stack(self._each("_change", y, step, moved)))
+
+    def _split(self, y: PyTree, shift: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
+        points, slopes = zip(*self._each("_split", y, shift, t=t), strict=True)
+        return self._structure.unflatten(points), self._structure.unflatten(slopes)
+
+    def _smoothness(self, y: PyTree) -> PyTree | None:
+        bounds = self._each("_smoothness", y)
+        if any(bound is None for bound in bounds):
+            return None
+        return broadcast(self._structure.unflatten(bounds), y, "smoothness")
+
+    def _gradient(self, y: PyTree) -> PyTree:
+        return self._structure.unflatten(self._each("_gradient", y))
+
+    def _pieces(self, y: PyTree) -> Pieces | None:
+        parts = self._each("_pieces", y)
+        return None if any(part is None for part in parts) else concatenate(parts)
+
+
+class _Zero(Linear):
+    """The zero function, which is also the set of all points."""
+
+    _is_set = True
+    _has_domain = False
+    _is_square = True
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+
+def as_function(value: Any, name: str) -> Builtin:
+    """Return a function, a user's own or a pytree of them as a member of the catalogue."""
+    single = has_prox(value) or not any(map(has_prox, jax.tree.leaves(value, is_leaf=has_prox)))
+    return adapt(value, name) if single else Blocks(value)

@@ -1,0 +1,71 @@
+"""The Jacobian of `c` at one point: as products, or as a dense matrix."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from .._core.numerics import norm
+
+# Probes go through `c` together while their images hold at most this many numbers.
+_PROBE_MEMORY = 2**20
+
+
+class Dense(NamedTuple):
+    """An `m` by `n` Jacobian, stored with one row per unknown as LAPACK and `jacfwd` prefer."""
+
+    columns: jax.Array
+
+    def jvp(self, u: jax.Array) -> jax.Array:
+        """Return `J u`."""
+        return u @ self.columns
+
+    def vjp(self, w: jax.Array) -> jax.Array:
+        """Return `Jᵀ w`."""
+        return self.columns @ w
+
+    def scaled(self, scale: jax.Array) -> Self:
+        """Return the Jacobian with respect to `scale * x`."""
+        return type(self)(self.columns / scale[:, None])
+
+
+@dataclasses.dataclass(frozen=True)
+class Products:
+    """A Jacobian that is never formed."""
+
+    jvp: Callable[[jax.Array], jax.Array]
+    vjp: Callable[[jax.Array], jax.Array]
+
+    def scaled(self, scale: jax.Array) -> Self:
+        """Return the Jacobian with respect to `scale * x`."""
+        return type(self)(lambda u: self.jvp(u / scale), lambda w: self.vjp(w) / scale)
+
+
+Jacobian: TypeAlias = Dense | Products
+
+
+def probe_norms(
+    product: Callable[[jax.Array], jax.Array], like: jax.Array, key: jax.Array, probes: int
+) -> jax.Array:
+    """Estimate the norm of each row of a linear map from its products with random signs.
+
+    Noise in a preconditioner worsens a problem that was well scaled. So the logarithms are pulled
+    toward their mean by the share of their variance that sampling explains (James-Stein).
+    """
+    size = max(like.size, jax.eval_shape(product, like).size)
+    together = max(1, min(probes, _PROBE_MEMORY // size))
+
+    def add(total: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        images = jax.vmap(product)(jax.random.rademacher(key, (together, like.size), like.dtype))
+        return jnp.hypot(total, norm(images, axis=0)), None
+
+    rounds = -(-probes // together)
+    start = jnp.zeros(jax.eval_shape(product, like).shape, like.dtype)
+    norms = jax.lax.scan(add, start, jax.random.split(key, rounds))[0] / (rounds * together) ** 0.5
+    present = norms != 0
+    logs = jnp.log(jnp.where(present, norms, 1))
+    mean, variance = jnp.mean(logs, where=present), jnp.var(logs, where=present)
+    signal = 1 - jnp.minimum(1, 0.5 / probes / variance)
+    return jnp.where(present, jnp.exp(mean + signal * (logs - mean)), 0)

@@ -1,0 +1,79 @@
+"""The map `c` between real vectors, differentiated in whichever modes it supports."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.counts import tally
+from .._core.jaxprs import can_trace
+from .jacobians import Dense, Products
+
+Map = Callable[[jax.Array], jax.Array]
+
+
+class SmoothMap:
+    """A function from `n` numbers to `m`.
+
+    A `custom_vjp` has no forward mode and a `while_loop` no reverse mode, so each derivative is
+    built from the first mode that traces.
+    """
+
+    def __init__(self, function: Map, x: jax.ShapeDtypeStruct, y: jax.ShapeDtypeStruct) -> None:
+        self._function, self._x, self._y = function, x, y
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        """Return `c(x)`."""
+        return self._function(x)
+
+    @functools.cached_property
+    def _has_forward(self) -> bool:
+        return can_trace(lambda x: jax.jvp(self._function, (x,), (x,)), self._x)
+
+    @functools.cached_property
+    def _has_reverse(self) -> bool:
+        return can_trace(lambda x, w: jax.vjp(self._function, x)[1](w), self._x, self._y)
+
+    @property
+    def has_products(self) -> bool:
+        """Whether both `J v` and `Jᵀ w` are available without forming `J`."""
+        return self._has_reverse and (self._has_forward or self._has_transposed)
+
+    @functools.cached_property
+    def _has_transposed(self) -> bool:
+        return can_trace(lambda x: self.products(x).jvp(x), self._x)
+
+    def products(self, x: jax.Array) -> Products:
+        """Linearise at `x`, at the cost of one evaluation."""
+        if self._has_forward:
+            jvp = jax.linearize(self._function, x)[1]
+            transposed = jax.linear_transpose(jvp, self._x)
+            return Products(jvp, lambda w: transposed(w)[0])
+        y, pullback = jax.vjp(self._function, x)
+        # `Jᵀ w` is linear in `w`, so its own pullback is `J v`.
+        pushforward = jax.vjp(lambda w: pullback(w)[0], jnp.zeros_like(y))[1]
+        return Products(lambda v: pushforward(v)[0], lambda w: pullback(w)[0])
+
+    def dense(self, x: jax.Array) -> tuple[Dense, jax.Array]:
+        """Form the Jacobian at `x`, and tally the operations."""
+        n, m = self._x.size, self._y.size
+        if (n > m or not self._has_forward) and self._has_reverse:
+            return Dense(jax.jacrev(self._function)(x).T), tally(c=1, vjp=m)
+        return Dense(jax.jacfwd(self._function)(x).T), tally(c=1, jvp=n)
+
+    @functools.cached_property
+    def hessian(self) -> Callable[[jax.Array, jax.Array], jax.Array] | None:
+        """The Hessian of `w·c(x)` as a function of `(x, w)`, or None if `c` has none."""
+
+        def weighted(x: jax.Array, w: jax.Array) -> jax.Array:
+            return jnp.sum(w * self._function(x))
+
+        modes: list[tuple[Any, Any]] = [
+            (jax.jacfwd, jax.grad),
+            (jax.jacrev, jax.grad),
+            (jax.jacfwd, jax.jacfwd),
+        ]
+        candidates = (jax.jit(outer(inner(weighted))) for outer, inner in modes)
+        return next((c for c in candidates if can_trace(c, self._x, self._y)), None)

@@ -1,0 +1,1 @@
+"""The default method: prox-linear steps with every safeguard and speed-up."""

@@ -1,0 +1,93 @@
+"""Judging from one subproblem's solution whether the current point is stationary.
+
+A short step alone proves nothing, since heavy damping or a loose inner solve also gives one. So
+each verdict also needs a small *force*: the residual of the optimality conditions of the undamped
+model, which neither can hide.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._core.numerics import divide, epsilon, norm
+from ..._subsolvers.model import Model, Step
+from ..base import Tolerance
+from .site import Site
+
+
+class Verdict(NamedTuple):
+    """What a step says about the point that it starts from.
+
+    Attributes:
+        converged: The point meets the user's tolerances.
+        settled: The point is stationary to the accuracy that rounding may allow. This counts as
+            success only once no further progress is possible.
+        flat: The model offers no decrease that rounding would not hide.
+        stationarity: A bound on the norm of the prox-gradient.
+    """
+
+    converged: jax.Array
+    settled: jax.Array
+    flat: jax.Array
+    stationarity: jax.Array
+
+
+class Criteria(NamedTuple):
+    """What a verdict is measured against.
+
+    Attributes:
+        damping: The damping at which the prox-gradient is reported.
+        force_power: The force must fall to this power of `rtol`. A direction with singular value
+            `σ` exerts a force of order `σ`, so a power above 1 resolves ill-conditioned problems.
+    """
+
+    tolerance: Tolerance
+    damping: jax.Array
+    force_power: float
+
+
+def judge(
+    site: Site, model: Model, step: Step, decrease: jax.Array, criteria: Criteria
+) -> Verdict:
+    """Judge the site from `step`, along which the model falls by `decrease`."""
+    (rtol, atol), eps = criteria.tolerance, epsilon(site.x)
+    problem, noise = site.problem, site.noise(step.w, step.v)
+    force = step.residual - model.damping * step.u
+    slope_at_z = force - model.bend(step.u)
+
+    # Each unknown's force is compared with the most that `h` and `g` could exert on it.
+    slope = jnp.maximum(site.secant[0], norm(divide(step.w, problem.h.weights())))
+    strength = slope * jnp.where(site.norms > 0, site.norms / site.scale, 1) + jnp.abs(step.v)
+    imbalance = jnp.max(jnp.abs(force) / strength)
+    offer = jnp.maximum(decrease, 0) + step.gap
+    move, length = jnp.abs(step.u) / site.scale, norm(site.norms / site.scale * step.u)
+    objective = jnp.abs(site.value)
+
+    # On a plateau the curvature balances a vanishing slope, while the unknown keeps moving.
+    resting = jnp.all(
+        (move <= jnp.maximum(rtol, eps**0.25) * site.extent)
+        | (jnp.abs(slope_at_z) <= eps ** (1 / 3) * strength)
+    )
+    balanced = resting & (imbalance <= eps ** (1 / 3))
+    negligible = jnp.all(move <= eps**0.5 * site.extent)
+    settled = balanced & ((offer <= eps**0.5 * objective + noise) | negligible)
+
+    within_rtol = (
+        resting
+        & (imbalance <= rtol**criteria.force_power)
+        & (offer <= rtol * objective + noise)
+        & (length <= rtol * site.size)
+    )
+    # Nothing is left to gain once the objective is below its own rounding error, or once the steps
+    # toward a degenerate minimiser at 0 have dwindled beyond all meaning.
+    exhausted = (objective + offer <= noise) | jnp.all(move <= eps**2 * site.extent)
+
+    if problem.h.is_smooth and problem.g is None:
+        stationarity = norm(site.scale * site.jacobian.vjp(problem.h.gradient(site.c)))
+    else:
+        gradient = jnp.maximum(jnp.abs(slope_at_z), criteria.damping * jnp.abs(step.u))
+        stationarity = norm(site.scale * gradient)
+    within_atol = (atol > 0) & (stationarity <= atol) & step.solved
+    converged = within_rtol | (balanced & exhausted) | within_atol
+    return Verdict(converged, settled, offer <= noise, stationarity)

@@ -1,0 +1,125 @@
+"""What every method offers: a state, and pure `init` and `step`."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from .._core.counts import Counts
+from .._core.layout import Layout
+from .._core.numerics import epsilon
+from .._core.status import Status, first_status
+from .._core.trees import PyTree
+from .problem import Composite, Problem
+
+
+class Tolerance(NamedTuple):
+    """The tolerances of `solve`, in the working precision."""
+
+    rtol: jax.Array
+    atol: jax.Array
+
+    @classmethod
+    def of(cls, rtol: ArrayLike | None, atol: ArrayLike, like: jax.Array) -> "Tolerance":
+        """Fill in the default `rtol`: half the digits of the working precision."""
+        rtol = epsilon(like) ** 0.5 if rtol is None else rtol
+        return cls(jnp.asarray(rtol, like.dtype), jnp.asarray(atol, like.dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """Where a method stands. Its public attributes mean the same as those of a `Solution`."""
+
+    value: jax.Array
+    stationarity: jax.Array
+    status: jax.Array
+    steps: jax.Array
+    _x: jax.Array
+    _w: jax.Array
+    _tally: jax.Array
+    _memory: Any
+    _layouts: tuple[Layout, Layout] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def x(self) -> PyTree:
+        """The current point, with the structure of `x0`."""
+        return self._layouts[0].unflatten(self._x)
+
+    @property
+    def dual(self) -> PyTree:
+        """The current dual point, with the structure of `c(x)`."""
+        return self._layouts[1].unflatten(self._w)
+
+    @property
+    def counts(self) -> Counts:
+        """The operations done so far."""
+        return Counts(*jnp.moveaxis(self._tally, -1, 0))
+
+    @property
+    def running(self) -> jax.Array:
+        """Whether another step is due."""
+        return self.status == Status.RUNNING
+
+
+def first_state(
+    problem: Composite, x: jax.Array, value: jax.Array, finite: jax.Array, **rest: Any
+) -> State:
+    """Return the state before any step. `rest` gives its `_w`, `_tally` and `_memory`."""
+    finite &= jnp.all(jnp.isfinite(x))
+    return State(
+        value=value,
+        stationarity=jnp.full_like(value, jnp.inf),
+        status=first_status(
+            (~problem.valid, Status.INVALID), (~finite, Status.NONFINITE), otherwise=Status.RUNNING
+        ),
+        steps=jnp.zeros((), int),
+        _x=jnp.where(problem.valid, x, problem.x0),
+        _layouts=(problem.x_layout, problem.h.layout),
+        **rest,
+    )
+
+
+class Method(abc.ABC):
+    """An outer method. `solve` runs `init`, and then `step` while the state is `running`.
+
+    >>> import jax
+    >>> import proxlin_jax as pl
+    >>> problem = pl.Problem(lambda x: x**2 - 4, 1.0, pl.L1Norm())
+    >>> method = pl.Adaptive()
+    >>> state, step = method.init(problem), jax.jit(method.step)
+    >>> while state.running:
+    ...     state = step(problem, state)
+    >>> round(float(state.x), 4)
+    2.0
+    """
+
+    _default_max_steps: ClassVar[int] = 1000
+
+    def init(self, problem: Problem, *, key: jax.Array | None = None) -> State:
+        """Return the state at the problem's start, projected onto the domain of `g`."""
+        with jax.default_matmul_precision("highest"):
+            return self._init(problem._composite(), key)
+
+    def step(
+        self,
+        problem: Problem,
+        state: State,
+        *,
+        rtol: ArrayLike | None = None,
+        atol: ArrayLike = 0.0,
+    ) -> State:
+        """Take one outer step. A state that has ended comes back unchanged."""
+        with jax.default_matmul_precision("highest"):
+            stepped = self._step(problem._composite(), state, Tolerance.of(rtol, atol, state._x))
+        return jax.tree.map(lambda new, old: jnp.where(state.running, new, old), stepped, state)
+
+    @abc.abstractmethod
+    def _init(self, problem: Composite, key: jax.Array | None) -> State: ...
+
+    @abc.abstractmethod
+    def _step(self, problem: Composite, state: State, tolerance: Tolerance) -> State:
+        """Take one step. Under `vmap` the state may have ended, and then inner loops should too."""

@@ -1,0 +1,101 @@
+"""The result of a solve."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ._core.counts import Counts
+from ._core.status import Status
+from ._core.trees import PyTree
+
+
+class SolveWarning(RuntimeWarning):
+    """A solve outside `jit` and `vmap` did not succeed."""
+
+
+class History(NamedTuple):
+    """The course of a solve.
+
+    Entry `k` of each array belongs to the point after `k` steps. The arrays have `max_steps + 1`
+    entries, and are NaN where there is nothing to record.
+
+    Attributes:
+        value: The objective.
+        stationarity: The bound on the prox-gradient that the step from this point gave.
+    """
+
+    value: jax.Array
+    stationarity: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of a solve: a pytree, whose leaves gain a leading axis under `vmap`.
+
+    Attributes:
+        x: The best point found, with the structure and dtypes of `x0`.
+        value: The objective `g(x) + h(c(x))` there.
+        dual: A subgradient of `h` at `c(x)` that shows `x` to be stationary, shaped like `c(x)`.
+        stationarity: A bound on the norm of the prox-gradient at the start of the last step.
+        status: An integer that compares with the members of `Status`.
+        steps: The number of outer steps.
+        counts: The basic operations done.
+        history: The course of the solve, if `history=True`.
+    """
+
+    x: PyTree
+    value: jax.Array
+    dual: PyTree
+    stationarity: jax.Array
+    status: jax.Array
+    steps: jax.Array
+    counts: Counts
+    history: History | None
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether `x` is stationary, to within the tolerances or to rounding."""
+        return self.status == int(Status.SUCCESS)
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        if not concrete or any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(self)):
+            return f"Solution(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
+        codes, counts = np.unique(self.status, return_counts=True)
+        statuses = [Status(code) for code in codes]
+        if self.status.ndim == 0:
+            title = f"Solution: {statuses[0].name}"
+        else:
+            shares = (f"{count} {s.name}" for count, s in zip(counts, statuses, strict=True))
+            title = f"Solution, a batch of shape {self.status.shape}: {', '.join(shares)}"
+        rows = {
+            "x": str(jax.tree.map(_Brief, self.x)),
+            "value": _span(self.value, ".8g"),
+            "stationarity": _span(self.stationarity, ".2g"),
+            "steps": _span(self.steps, "d"),
+        }
+        lines = [title, *(f"  {name:<13}{text}" for name, text in rows.items())]
+        return "\n".join(lines + [f"  {s.name}: {s.message}" for s in statuses if s])
+
+
+class _Brief:
+    """An array that prints on one line."""
+
+    def __init__(self, array: jax.Array) -> None:
+        self._array = np.asarray(array)
+
+    def __repr__(self) -> str:
+        if self._array.ndim > 1:
+            return f"{self._array.dtype}{list(self._array.shape)}"
+        return np.array2string(self._array, max_line_width=200, precision=6, threshold=8)
+
+
+def _span(array: jax.Array, style: str) -> str:
+    values = np.ravel(array)
+    if not values.size:
+        return "none"
+    low, high = (format(extreme.reduce(values), style) for extreme in (np.fmin, np.fmax))
+    return low if low == high else f"{low} to {high}"

@@ -1,0 +1,49 @@
+"""One linear solve, for quadratic `h` and `g`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from .._core.control import select, when
+from .._core.counts import tally
+from .factor import Factor
+from .model import Accuracy, Guess, Model, Step, Subsolver
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Direct(Subsolver):
+    """Solve a least-squares subproblem by one QR factorisation of the Jacobian."""
+
+    def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
+        h, g, jacobian = model.h, model.g, model.jacobian
+        w, v = h.gradient(model.c), jnp.zeros_like(model.x)
+        h_bend, g_bend = h.smoothness(), v
+        if g is not None:
+            v = g.gradient(model.x) / model.scale
+            g_bend = g.smoothness() / model.scale / model.scale
+        factor = Factor.of(model.columns * jnp.sqrt(h_bend), model.damping + g_bend)
+        solved = jnp.asarray(True)
+        if model.curvature is not None:
+            matrix, active, _ = model.curvature
+            curved = when(active & accuracy.wanted, lambda factor: factor.plus(matrix), factor)
+            # An indefinite model has no minimiser, so take the Gauss-Newton step instead.
+            solved = curved.is_finite
+            factor = select(solved, curved, factor)
+        u = -factor.solve(jacobian.vjp(w) + v)
+        image = jacobian.jvp(u)
+        w, v = w + h_bend * image, v + g_bend * u
+        return Step(
+            z=model.x + u / model.scale,
+            u=u,
+            image=image,
+            w=w,
+            v=v,
+            gap=jnp.zeros((), u.dtype),
+            residual=jnp.where(solved, 0, model.bend(u)),
+            solved=solved,
+            tally=tally(
+                jvp=1, vjp=1, prox_h=1, prox_g=g is not None, factorizations=1, inner_steps=1
+            ),
+        )

@@ -1,0 +1,166 @@
+"""The matrix-free fast-gradient loop, with restarts and warm starts."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.control import select
+from .._core.counts import tally
+from .._core.numerics import divide, epsilon, inner, norm
+from .._linearization.jacobians import probe_norms
+from .model import Accuracy, Guess, Model, Step, Subsolver
+
+_ROW_PROBES = 8
+# The primal form has no cheap gap, so it stops once its gradient has fallen by this factor.
+_FORCING = 0.03
+
+
+class _Pair(NamedTuple):
+    """An iterate and its product with the Jacobian, which extrapolation preserves for free."""
+
+    point: jax.Array
+    product: jax.Array
+
+
+class _Move(NamedTuple):
+    """One proximal gradient step.
+
+    Attributes:
+        pair: Where it ends.
+        metric: The diagonal metric in which it was taken.
+        bend: The curvature that the step met, which must not exceed its squared length.
+        step: The solution of the model that it gives.
+    """
+
+    pair: _Pair
+    metric: jax.Array
+    bend: jax.Array
+    step: Step
+
+
+class _Iterate(NamedTuple):
+    pair: _Pair
+    previous: _Pair
+    age: jax.Array  # steps since the last restart
+    lipschitz: jax.Array
+    count: jax.Array
+    step: Step
+
+
+_Oracle = Callable[[_Pair, jax.Array], _Move]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class FastGradient(Subsolver):
+    """Accelerated proximal gradient steps, each with one `jvp` and one `vjp`.
+
+    It works on the primal problem if `h` is smooth, and otherwise on the dual. Momentum restarts
+    when it points uphill, and the Lipschitz constant grows whenever a step disproves it.
+    """
+
+    max_steps: int = 2000
+
+    _needs_matrix = False
+
+    def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
+        form = _primal if model.h.is_smooth else _dual
+        oracle, pair, lipschitz, setup = form(model, guess, accuracy)
+
+        def advance(state: _Iterate) -> _Iterate:
+            momentum = state.age / (state.age + 3)
+            ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), state.pair, state.previous)
+            move = oracle(ahead, state.lipschitz)
+            change = move.pair.point - ahead.point
+            excess = divide(move.bend, inner(move.metric * change, change))
+            too_long = excess > 1
+            uphill = inner(move.metric * change, move.pair.point - state.pair.point) < 0
+            return _Iterate(
+                pair=select(too_long, state.pair, move.pair),
+                previous=state.pair,
+                age=jnp.where(too_long | uphill, 0, state.age + 1),
+                lipschitz=state.lipschitz * jnp.where(too_long, 1.1 * excess, 1),
+                count=state.count + 1,
+                step=move.step._replace(solved=move.step.solved & ~too_long),
+            )
+
+        u, image = jnp.zeros_like(model.x), jnp.zeros_like(model.c)
+        zero = jnp.zeros((), u.dtype)
+        nothing = Step(model.x, u, image, guess.w, guess.v, zero, u, jnp.asarray(False), tally())
+        end = jax.lax.while_loop(
+            lambda state: accuracy.wanted & ~state.step.solved & (state.count < self.max_steps),
+            advance,
+            _Iterate(pair, pair, zero, lipschitz, jnp.zeros((), int), nothing),
+        )
+        each = tally(jvp=1, vjp=1, prox_h=1, prox_g=model.g is not None, inner_steps=1)
+        return end.step._replace(tally=setup + end.count * each)
+
+
+def _visible(change: jax.Array, value: jax.Array) -> jax.Array:
+    """Zero the part of a difference that rounding in `value` could explain."""
+    return jnp.maximum(jnp.abs(change) - 64 * epsilon(value) * value, 0)
+
+
+def _primal(
+    model: Model, guess: Guess, accuracy: Accuracy
+) -> tuple[_Oracle, _Pair, jax.Array, jax.Array]:
+    """Minimise the smooth `h(c + J u) + damping ‖u‖² / 2`, plus `g`."""
+    h, jacobian = model.h, model.jacobian
+    shape = model.g_steps(jnp.ones_like(model.x))
+    first = jacobian.vjp(h.gradient(model.c))
+
+    def force(u: jax.Array, slope: jax.Array, t: jax.Array) -> tuple[jax.Array, ...]:
+        z, u_z, v = model.g_split(u - t * (slope + model.damping * u), t)
+        return z, u_z, v, slope + v + model.damping * u_z
+
+    slope, length = model.secant
+    lipschitz = model.damping + slope / length
+    initial = norm(first + force(jnp.zeros_like(first), first, shape / lipschitz)[2])
+    target = min(_FORCING, accuracy.relative**0.5) * initial
+
+    def oracle(ahead: _Pair, lipschitz: jax.Array) -> _Move:
+        w = h.gradient(model.c + ahead.product)
+        z, u, v, residual = force(ahead.point, jacobian.vjp(w), shape / lipschitz)
+        image = jacobian.jvp(u)
+        offset = image - ahead.product
+        gap = model.h_gap(model.c + image, offset, w)
+        turn = h.gradient(model.c + image) - w
+        visible = _visible(offset, jnp.abs(model.c) + jnp.max(jnp.abs(image)))
+        bend = inner(jnp.abs(turn), visible) + model.damping * jnp.sum((u - ahead.point) ** 2)
+        solved = ~(norm(residual) > jnp.maximum(target, 16 * epsilon(u) * slope))
+        step = Step(z, u, image, w, v, gap, residual, solved, tally())
+        return _Move(_Pair(u, image), lipschitz / shape, bend, step)
+
+    pair = _Pair(jnp.zeros_like(model.x), jnp.zeros_like(model.c))
+    return oracle, pair, lipschitz, tally(vjp=1, prox_h=1, prox_g=model.g is not None)
+
+
+def _dual(
+    model: Model, guess: Guess, accuracy: Accuracy
+) -> tuple[_Oracle, _Pair, jax.Array, jax.Array]:
+    """Minimise the paper's dual function `φ(w)`, with the rows of the Jacobian equilibrated."""
+    h, jacobian, t = model.h, model.jacobian, 1 / model.damping
+    rows = probe_norms(jacobian.jvp, model.x, jax.random.key(0), _ROW_PROBES) ** 2
+    mean = jnp.mean(rows)
+    shape = t * h.tie(rows + jnp.where(mean > 0, 1e-3 * mean, 1))
+
+    def oracle(ahead: _Pair, lipschitz: jax.Array) -> _Move:
+        z, u, v = model.g_split(-t * ahead.product, t)
+        image = jacobian.jvp(u)
+        steps = lipschitz * shape
+        w = h.split(model.c, image + steps * ahead.point, steps)[1]
+        slope = jacobian.vjp(w)
+        residual = slope - ahead.product
+        gap = model.h_gap(model.c + image, steps * (w - ahead.point), w)
+        error = gap + t * inner(residual, residual) / 2
+        solved = accuracy.is_met(error, model.decrease(z, u, image))
+        bend = t * jnp.sum(_visible(residual, model.secant[0]) ** 2)
+        step = Step(z, u, image, w, v, gap, residual, solved, tally())
+        return _Move(_Pair(w, slope), steps, bend, step)
+
+    lipschitz = jnp.asarray(max(1.0, model.c.size / model.x.size), t.dtype)
+    pair = _Pair(guess.w, jacobian.vjp(guess.w))
+    return oracle, pair, lipschitz, tally(jvp=_ROW_PROBES, vjp=1)

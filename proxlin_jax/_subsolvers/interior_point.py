@@ -1,0 +1,143 @@
+"""Mehrotra's predictor-corrector method, for piecewise linear-quadratic `h` and `g`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.control import select
+from .._core.counts import tally
+from .._core.numerics import divide, epsilon, inner
+from .model import Accuracy, Guess, Model, Step, Subsolver
+from .program import Program
+from .stiffness import convexify
+
+
+class _Point(NamedTuple):
+    """A primal-dual point, or a step between two.
+
+    Row 0 of `room` and `slack` belongs to the lower limits on `w`, and row 1 to the upper. `room`
+    is the distance to the limit, kept apart from `w` so that it can be far smaller.
+    """
+
+    unknowns: jax.Array
+    w: jax.Array
+    room: jax.Array
+    slack: jax.Array
+
+
+class _Iterate(NamedTuple):
+    point: _Point
+    infeasibility: jax.Array  # the share that remains of the first point's residuals
+    count: jax.Array
+    solved: jax.Array
+    going: jax.Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class InteriorPoint(Subsolver):
+    """A primal-dual interior-point method: about ten factorisations, however hard the problem.
+
+    It follows the solutions of `B ξ + cost + Aᵀ w = 0`, `r(ξ) − softness w + s₋ − s₊ = 0` and
+    `(w − lower) s₋ = (upper − w) s₊ = μ` as `μ` falls to 0.
+    """
+
+    max_steps: int = 60
+
+    def _prepare(self, model: Model, guess: Guess) -> Model:
+        return convexify(model, guess, keep_if_definite=False)
+
+    def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
+        program = Program(model, guess.reach)
+        first = _central_point(program)
+        first_gap = program.mu * program.offset.size
+        eps = epsilon(first_gap)
+
+        def advance(state: _Iterate) -> _Iterate:
+            point, length = _predict_and_correct(program, state.point)
+            finite = jnp.isfinite(_gap(point) + jnp.sum(point.unknowns))
+            point = select(finite, point, state.point)
+            infeasibility = state.infeasibility * jnp.where(finite, 1 - length, 1)
+            gap = _gap(point)
+            enough = gap + infeasibility * first_gap <= accuracy.relative * program.decrease(
+                point.unknowns
+            )
+            exact = (gap <= accuracy.floor + eps**2 * first_gap) & (infeasibility <= 100 * eps)
+            solved = enough | exact
+            going = finite & ~solved & (state.count + 1 < self.max_steps)
+            return _Iterate(point, infeasibility, state.count + 1, solved, going)
+
+        start = _Iterate(
+            first, jnp.ones_like(first_gap), jnp.zeros((), int), jnp.asarray(False), accuracy.wanted
+        )
+        end = jax.lax.while_loop(lambda state: state.going, advance, start)
+        gap = _gap(end.point) + end.infeasibility * first_gap
+        step = program.step(end.point.unknowns, end.point.w, gap)
+        operations = end.count * tally(jvp=3, vjp=2, factorizations=1, inner_steps=1)
+        return step._replace(solved=end.solved, tally=step.tally + operations)
+
+
+def _gap(point: _Point) -> jax.Array:
+    return inner(point.room, point.slack)
+
+
+def _central_point(program: Program) -> _Point:
+    """Return a point with `room * slack = μ`. Far outliers then start at their final slopes."""
+    mu, limited, (lower, upper) = program.mu, program.limited, program.limits
+    both = limited[0] & limited[1]
+    half = jnp.where(both, (upper - lower) / 2, 1)
+    middle = jnp.where(both, lower + half, 0)
+    r = program.offset - program.softness * middle
+    tilt = half * r / (mu + program.softness * half**2 / 2)
+    # The distance from 1 of tilt / (1 + √(1 + tilt²)), without cancellation.
+    secant = jnp.hypot(1.0, tilt)
+    near = (1 + 1 / (secant + jnp.abs(tilt))) / (1 + secant)
+    between = half * jnp.where(tilt > 0, jnp.stack([2 - near, near]), jnp.stack([near, 2 - near]))
+    beyond = mu / (program.spread + jnp.maximum(jnp.stack([-r, r]), 0))
+    room = jnp.where(limited, jnp.where(both, between, beyond), 1)
+    free = jnp.where(lower == upper, lower, 0)
+    w = jnp.where(limited[0], lower + room[0], jnp.where(limited[1], upper - room[1], free))
+    return _Point(program.origin, w, room, jnp.where(limited, mu / room, 0))
+
+
+def _predict_and_correct(program: Program, point: _Point) -> tuple[_Point, jax.Array]:
+    """Take one step, and return the new point and the share of the step that was taken."""
+    unknowns, w, room, slack = point
+    limited, (lower, upper) = program.limited, program.limits
+    sign = jnp.asarray([[1], [-1]], w.dtype)
+    gap = _gap(point)
+    mu = gap / jnp.maximum(jnp.sum(limited, dtype=gap.dtype), 1)
+    ratio = slack / room
+    compliance = program.softness + ratio[0] + ratio[1]
+    # An equation has no compliance, so give it that of an active inequality.
+    rigid = (mu + epsilon(mu) * program.mu) * (program.spread / program.mu) ** 2 / 100
+    stiffness = jnp.where(lower == upper, 0, divide(1.0, compliance, 1 / rigid))
+    factor = program.factor(stiffness)
+    mismatch = program.offset + program.apply(unknowns) - program.softness * w
+
+    def direction(target: jax.Array) -> _Point:
+        """Solve the Newton system that aims `room * slack` at `target`."""
+        pull = jnp.where(limited, target / room, 0)
+        push = stiffness * (mismatch + pull[0] - pull[1])
+        move = -factor.solve(program.gradient(unknowns, w + push))
+        dw = push + stiffness * program.apply(move)
+        droom = jnp.where(limited, sign * dw, 0)
+        return _Point(move, dw, droom, pull - slack - ratio * droom)
+
+    def longest(step: _Point) -> jax.Array:
+        rates = jnp.maximum(-step.room / room, divide(-step.slack, slack))
+        return 1 / jnp.max(rates, initial=1e-3)
+
+    def moved(step: _Point, length: jax.Array) -> _Point:
+        return jax.tree.map(lambda value, change: value + length * change, point, step)
+
+    affine = direction(jnp.zeros_like(room))
+    length = jnp.minimum(longest(affine), 1)
+    remaining = divide(_gap(moved(affine, length)), gap)
+    # A predictor that was cut short says little about the second-order term.
+    second_order = jnp.minimum(10 * length, 1) ** 2 * affine.room * affine.slack
+    step = direction(jnp.minimum(remaining, 1) ** 3 * mu - second_order)
+    length = jnp.minimum((1 - jnp.clip(remaining, 1e-4, 1e-2)) * longest(step), 1)
+    return moved(step, length), length

@@ -1,0 +1,145 @@
+"""The convex subproblem, and what a subsolver takes and returns."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.numerics import inner
+from .._functions.term import Term
+from .._linearization.jacobians import Dense, Jacobian
+
+
+class Curvature(NamedTuple):
+    """A symmetric matrix `H`, which is zero unless `active`.
+
+    `convexify` adds `root`, for which `root rootᵀ` is the convex part of `H`.
+    """
+
+    matrix: jax.Array
+    active: jax.Array
+    root: jax.Array | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """Minimise `g(x + u / scale) + h(c + J u) + damping ‖u‖² / 2 + uᵀ H u / 2` over `u`.
+
+    With `scale = 1`, `damping = 1 / t` and no curvature `H`, this is the paper's `F_t(·; x)`.
+    `jacobian` is taken with respect to `u`, as are all slopes of `g` inside a subsolver. `secant`
+    holds a typical slope of `h` and a typical length of `c`, which set starting values.
+    """
+
+    h: Term
+    g: Term | None
+    x: jax.Array
+    c: jax.Array
+    jacobian: Jacobian
+    scale: jax.Array
+    damping: jax.Array
+    secant: tuple[jax.Array, jax.Array]
+    curvature: Curvature | None = None
+
+    @property
+    def columns(self) -> jax.Array:
+        """The dense Jacobian's columns, one per row of the array."""
+        assert isinstance(self.jacobian, Dense)
+        return self.jacobian.columns
+
+    def bend(self, u: jax.Array) -> jax.Array:
+        """Return `H u`."""
+        return jnp.zeros_like(u) if self.curvature is None else self.curvature.matrix @ u
+
+    def g_steps(self, t: jax.Array) -> jax.Array:
+        """Return steps in `u`, as close to `t` as the proximal map of `g` allows."""
+        t = jnp.broadcast_to(t, self.x.shape)
+        return t if self.g is None else self.g.tie(t / self.scale / self.scale) * self.scale**2
+
+    def g_split(self, u: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Take a proximal step on `g` from `u`. Return the point, its `u`, and the slope there."""
+        if self.g is None:
+            return self.x + u / self.scale, u, jnp.zeros_like(u)
+        z, v = self.g.split(self.x, u / self.scale, t / self.scale / self.scale)
+        # Where `g` exerts no force, `u` keeps the digits that `z` rounds away.
+        return z, jnp.where(v == 0, u, (z - self.x) * self.scale), v / self.scale
+
+    def g_change(self, z: jax.Array) -> jax.Array:
+        """Return `g(z) − g(x)`."""
+        return jnp.zeros((), z.dtype) if self.g is None else self.g.change_inside(self.x, z)
+
+    def decrease(self, z: jax.Array, u: jax.Array, image: jax.Array) -> jax.Array:
+        """Return how much the model falls from `x` to `z`, leaving out the damping."""
+        return -self.h.change(self.c, image) - self.g_change(z) - inner(u, self.bend(u)) / 2
+
+    def h_gap(self, y: jax.Array, offset: jax.Array, w: jax.Array) -> jax.Array:
+        """Return `h(y) + h*(w) − w·y`, given that `w` is a subgradient at `y − offset`."""
+        return jnp.maximum(self.h.change(y - offset, offset) - inner(w, offset), 0)
+
+
+class Guess(NamedTuple):
+    """A warm start: slopes `w` of `h` and `v` of `g`, and the expected length of `u`."""
+
+    w: jax.Array
+    v: jax.Array
+    reach: jax.Array
+
+
+class Accuracy(NamedTuple):
+    """When a subsolver may stop.
+
+    It stops once its error is at most `relative` times the decrease it has found, or is below
+    `floor`. It need do nothing unless `wanted`, which spares a batch its finished members.
+    """
+
+    relative: float
+    floor: jax.Array
+    wanted: jax.Array
+
+    def is_met(self, error: jax.Array, decrease: jax.Array) -> jax.Array:
+        """Tell whether `error` is small enough. NaN counts as met, since no iteration mends it."""
+        return ~(error > jnp.maximum(self.relative * decrease, self.floor))
+
+
+class Step(NamedTuple):
+    """A subsolver's answer.
+
+    The model's value at `z` exceeds its least by at most `gap + ‖residual‖² / (2 damping)`.
+
+    Attributes:
+        z: The point, in the domain of `g`.
+        u: The step to it.
+        image: `J u`.
+        w: The dual point: a slope of `h` near `c + J u`.
+        v: A slope of `g` near `z`.
+        gap: How far `w` and `v` are from being subgradients at those points, in value.
+        residual: `Jᵀ w + v + damping u + H u`.
+        solved: Whether the accuracy was reached within the subsolver's limit.
+        tally: The operations done.
+    """
+
+    z: jax.Array
+    u: jax.Array
+    image: jax.Array
+    w: jax.Array
+    v: jax.Array
+    gap: jax.Array
+    residual: jax.Array
+    solved: jax.Array
+    tally: jax.Array
+
+
+class Subsolver(abc.ABC):
+    """A way to minimise a `Model`."""
+
+    #: Whether the model's Jacobian must be `Dense`. Only then may it have curvature.
+    _needs_matrix: ClassVar[bool] = True
+
+    def _prepare(self, model: Model, guess: Guess) -> Model:
+        """Replace the model's curvature with the nearest that this subsolver can handle."""
+        return model
+
+    @abc.abstractmethod
+    def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
+        """Minimise a model that has been through `_prepare`."""

@@ -1,0 +1,144 @@
+"""A model with piecewise linear-quadratic `h` and `g`, written as one quadratic program."""
+
+import jax
+import jax.numpy as jnp
+
+from .._core.control import select
+from .._core.counts import tally
+from .._core.numerics import divide, epsilon, norm
+from .._functions.pieces import Pieces
+from .factor import Factor
+from .model import Model, Step
+
+# Up to this many unknowns, QR costs little more than Cholesky.
+_MOST_UNKNOWNS_FOR_QR = 48
+
+
+class Program:
+    """Minimise `ξᵀ B ξ / 2 + cost·ξ + Σ max {w r − softness w² / 2 : lower ≤ w ≤ upper}`.
+
+    The unknowns `ξ` are the step `u` and then the auxiliary unknowns of `h`. The residuals
+    `r = offset + A ξ` run over the terms of `h` and then those of `g`, which has no coupling.
+
+    Attributes:
+        limits: `lower` and `upper` for each term.
+        limited: Which of those an interior point must keep away from.
+        spread: The size of a typical move in each residual.
+        mu: The size of a typical term.
+    """
+
+    def __init__(self, model: Model, reach: jax.Array) -> None:
+        self._model, self._n = model, model.x.size
+        self._h = h = model.h.pieces()
+        self._g = g = _scaled_pieces(model)
+        slope, length = model.secant
+        length = jnp.maximum(length, reach)
+        m = model.c.size
+
+        # The auxiliary unknowns start where their inequalities just hold.
+        h_offset = model.c - h.shift
+        heights = jnp.where(h.coupling != 0, divide(h_offset, h.coupling), -jnp.inf)
+        start = jnp.nan_to_num(jnp.max(heights, axis=(1, 2)), neginf=0)
+        self.offset = _join(h_offset - jnp.tensordot(start, h.coupling, 1), -g.shift)
+        self.origin = jnp.zeros(self._n + h.cost.size, model.x.dtype)
+        self.softness = _join(h.softness, g.softness)
+        self.limits = jnp.stack([_join(h.lower, g.lower), _join(h.upper, g.upper)])
+        self.limited = jnp.isfinite(self.limits) & (self.limits[0] < self.limits[1])
+
+        h_spread = divide(length / m**0.5, model.h.weights(), length)
+        self.spread = _join(h_spread + 0 * h.shift, length + 0 * g.shift)
+        g_size = 0.0 if model.g is None else jnp.abs(model.g.value_inside(model.x))
+        self.mu = (slope * length + g_size) / m
+
+    def apply(self, unknowns: jax.Array) -> jax.Array:
+        """Return `A ξ`."""
+        u, auxiliary = jnp.split(unknowns, [self._n])
+        h_part = self._model.jacobian.jvp(u) - jnp.tensordot(auxiliary, self._h.coupling, 1)
+        return _join(h_part, jnp.broadcast_to(u, self._g.shift.shape))
+
+    def gradient(self, unknowns: jax.Array, w: jax.Array) -> jax.Array:
+        """Return `B ξ + cost + Aᵀ w`."""
+        model, u = self._model, unknowns[: self._n]
+        h_part, g_part = self._parts(w)
+        pull = model.jacobian.vjp(h_part.sum(0)) + g_part.sum(0) + model.damping * u + model.bend(u)
+        return _join(pull, self._h.cost - jnp.tensordot(self._h.coupling, h_part, 2))
+
+    def factor(self, stiffness: jax.Array) -> Factor:
+        """Factorise `B + Aᵀ diag(stiffness) A`."""
+        model, (h_part, g_part) = self._model, self._parts(stiffness)
+        auxiliaries = self._h.cost.size
+        if auxiliaries:
+            repeated = jnp.broadcast_to(model.columns[:, None], (self._n, *h_part.shape))
+            columns = jnp.concatenate([repeated, -self._h.coupling]) * jnp.sqrt(h_part)
+            columns = columns.reshape(self.origin.size, -1)
+        else:
+            columns = model.columns * jnp.sqrt(h_part.sum(0))
+        # The auxiliary unknowns are undamped, but the factorisation needs a positive diagonal.
+        slight = (epsilon(columns) * norm(columns[self._n :], axis=1)) ** 2
+        diagonal = _join(model.damping + g_part.sum(0), jnp.where(slight > 0, slight, 1))
+        if model.curvature is not None and model.curvature.root is not None:
+            root = jnp.pad(model.curvature.root, [(0, auxiliaries), (0, 0)])
+            columns = jnp.concatenate([columns, root], axis=1)
+        accurate = self._n <= _MOST_UNKNOWNS_FOR_QR or columns.dtype == jnp.float32
+        return (Factor.of if accurate else Factor.of_gram)(columns, diagonal)
+
+    def decrease(self, unknowns: jax.Array) -> jax.Array:
+        """Estimate the model's decrease, ignoring that the point may be slightly infeasible."""
+        u = unknowns[: self._n]
+        return self._model.decrease(self._feasible(u), u, self._model.jacobian.jvp(u))
+
+    def step(self, unknowns: jax.Array, w: jax.Array, gap: jax.Array) -> Step:
+        """Turn an interior point into a step that lies exactly on the active kinks of `g`."""
+        model, u = self._model, unknowns[: self._n]
+        h_part, g_part = self._parts(w)
+        w, v = h_part.sum(0), g_part.sum(0)
+        z, image, operations = self._feasible(u), model.jacobian.jvp(u), tally(jvp=1, vjp=1)
+        if model.g is not None:
+            expected = model.decrease(z, u, image)
+
+            def visit(z: jax.Array) -> tuple[jax.Array, ...]:
+                exact = z == model.x + u / model.scale
+                step = jnp.where(exact, u, (z - model.x) * model.scale)
+                image = model.jacobian.jvp(step)
+                return z, step, image, expected - model.decrease(z, step, image)
+
+            # A kink is active if its slope outweighs the distance to it.
+            slope, length = model.secant
+            g, kinks = self._g, model.g.pieces().shift
+            moved = g_part + (u - g.shift) * slope / length
+            active = (g.softness == 0) & (g.lower < moved) & (moved < g.upper)
+            on_kinks = z
+            for layer in range(len(kinks)):
+                on_kinks = jnp.where(active[layer], kinks[layer], on_kinks)
+            snapped, plain = visit(model.g.project(on_kinks)), visit(z)
+            rounding = 4 * epsilon(z) * slope * (norm(model.x * model.scale) + length)
+            harmless = snapped[-1] <= jnp.maximum(plain[-1], 2 * gap + rounding)
+            z, u, image, loss = select(harmless, snapped, plain)
+            gap, operations = gap + jnp.maximum(loss, 0), operations + tally(jvp=2, prox_g=2)
+        residual = model.jacobian.vjp(w) + v + model.damping * u + model.bend(u)
+        return Step(z, u, image, w, v, gap, residual, jnp.asarray(True), operations)
+
+    def _feasible(self, u: jax.Array) -> jax.Array:
+        z = self._model.x + u / self._model.scale
+        return z if self._model.g is None else self._model.g.project(z)
+
+    def _parts(self, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+        h_part, g_part = jnp.split(terms, [self._h.shift.size])
+        return h_part.reshape(self._h.shift.shape), g_part.reshape(self._g.shift.shape)
+
+
+def _scaled_pieces(model: Model) -> Pieces:
+    """Return the pieces of `g` as a function of the step `u`."""
+    if model.g is None:
+        return jax.tree.map(lambda array: array[:0], Pieces.layer(model.x, 0, 0))
+    g, scale = model.g.pieces(), model.scale
+    return g._replace(
+        shift=(g.shift - model.x) * scale,
+        lower=g.lower / scale,
+        upper=g.upper / scale,
+        softness=g.softness * scale * scale,
+    )
+
+
+def _join(*arrays: jax.Array) -> jax.Array:
+    return jnp.concatenate([array.ravel() for array in arrays])

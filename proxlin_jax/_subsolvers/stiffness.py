@@ -1,0 +1,131 @@
+"""Generalised Hessians of `h` and `g`, and the convex part of a model's curvature."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from .._core.control import select, when
+from .._core.jaxprs import can_trace
+from .._core.numerics import divide, epsilon
+from .factor import Factor, product
+from .model import Curvature, Guess, Model
+
+Slope = Callable[[jax.Array], jax.Array]
+
+
+class Side(NamedTuple):
+    """`h` or `g`, smoothed if need be, as a function of the step in its own argument.
+
+    Attributes:
+        slope: The gradient.
+        bound: A diagonal bound on the Hessian.
+        is_diagonal: Whether the Hessian is diagonal.
+    """
+
+    slope: Slope
+    bound: jax.Array
+    is_diagonal: bool
+
+    @classmethod
+    def of_h(cls, model: Model, w: jax.Array, t: jax.Array) -> Self:
+        """Return `h` if it is smooth, and otherwise its augmented Lagrangian about `w`."""
+        h = model.h
+        if h.is_smooth:
+            return cls(lambda image: h.gradient(model.c + image), h.smoothness(), h.is_diagonal)
+        return cls(lambda image: h.split(model.c, image + t * w, t)[1], 1 / t, h.is_diagonal)
+
+    @classmethod
+    def of_g(cls, model: Model, v: jax.Array, t: jax.Array) -> Self:
+        """Return the same for `g`."""
+        g, scale = model.g, model.scale
+        if g is None:
+            return cls(jnp.zeros_like, jnp.zeros_like(scale), True)
+        if g.is_smooth:
+            bound = g.smoothness() / scale / scale
+            return cls(lambda u: g.gradient(model.x + u / scale) / scale, bound, g.is_diagonal)
+        return cls(lambda u: model.g_split(u + t * v, t)[2], 1 / t, g.is_diagonal)
+
+    def hessian_times(self, at: jax.Array, direction: jax.Array) -> jax.Array:
+        """Multiply by the Hessian, or by its bound where a user's `prox` has no derivative."""
+
+        def product(at: jax.Array, direction: jax.Array) -> jax.Array:
+            return jax.jvp(self.slope, (at,), (direction,))[1]
+
+        safe = self.bound * direction
+        if not can_trace(product, at, direction):
+            return safe
+        exact = product(at, direction)
+        return jnp.where(jnp.isfinite(exact), exact, safe)
+
+    def diagonal(self, at: jax.Array) -> jax.Array:
+        """Return the Hessian if it is diagonal, and otherwise its bound."""
+        if not self.is_diagonal:
+            return self.bound
+        return jnp.maximum(self.hessian_times(at, jnp.ones_like(at)), 0)
+
+    def shortfall(self, at: jax.Array, basis: jax.Array) -> jax.Array:
+        """Return `basis (diagonal − Hessian) basisᵀ`, for a Hessian that is not diagonal."""
+        images = jax.vmap(lambda row: self.bound * row - self.hessian_times(at, row))(basis)
+        return product(basis, images.T)
+
+
+def newton_factor(
+    model: Model, sides: tuple[Side, Side], u: jax.Array, image: jax.Array, damping: jax.Array
+) -> Factor:
+    """Factorise `Jᵀ ∇²h J + ∇²g + damping I` at the step `u`, whose image is `J u`."""
+    h, g = sides
+    factor = Factor.of(model.columns * jnp.sqrt(h.diagonal(image)), damping + g.diagonal(u))
+    if h.is_diagonal and g.is_diagonal:
+        return factor
+    # Subtracting in the basis where the bound is the identity keeps ill conditioning in `factor`.
+    identity = jnp.eye(u.size, dtype=u.dtype)
+    middle = identity * (1 + 16 * u.size * epsilon(u))
+    if not h.is_diagonal:
+        middle -= h.shortfall(image, factor.whiten(model.columns))
+    if not g.is_diagonal:
+        middle -= g.shortfall(u, factor.whiten(identity))
+    exact = factor.times(middle)
+    return select(exact.is_finite, exact, factor)
+
+
+def natural_steps(model: Model, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return proximal steps for `h` and `g` at which points and slopes weigh alike."""
+    slope, length = model.secant
+    t = jnp.maximum(length, reach) / slope
+    weights = model.h.weights()
+    h_steps = model.h.tie(t * divide(1.0, weights, 1 / jnp.max(weights, initial=1e-9)) ** 2)
+    stiffness = 1 / t + model.damping
+    if model.curvature is not None:
+        stiffness += jnp.abs(jnp.diagonal(model.curvature.matrix))
+    return h_steps, model.g_steps(1 / stiffness)
+
+
+def convexify(model: Model, guess: Guess, *, keep_if_definite: bool) -> Model:
+    """Drop the negative part of the curvature `H`, in the metric of the model's own Hessian.
+
+    That metric is stiff across active kinks and bounds. So the change leaves `H` intact along
+    them, which is what fast local convergence needs, and leaves a convex `H` alone.
+
+    With `keep_if_definite`, `H` stays whole if the model is convex near the guess.
+    """
+    if model.curvature is None:
+        return model
+
+    def update(curvature: Curvature) -> Curvature:
+        matrix = curvature.matrix
+        h_steps, g_steps = natural_steps(model, guess.reach)
+        sides = Side.of_h(model, guess.w, h_steps), Side.of_g(model, guess.v, g_steps)
+        size = jnp.max(jnp.abs(matrix))
+        at = jnp.zeros_like(model.x), jnp.zeros_like(model.c)
+        factor = newton_factor(model, sides, *at, model.damping + size * epsilon(size) ** 0.5)
+        root = factor.convex_root(matrix)
+        convex = product(root, root.T)
+        if keep_if_definite:
+            convex = jnp.where(factor.plus(matrix).is_finite, matrix, convex)
+        return Curvature(convex, curvature.active, root)
+
+    unchanged = model.curvature._replace(root=model.curvature.matrix)
+    return dataclasses.replace(model, curvature=when(unchanged.active, update, unchanged))
