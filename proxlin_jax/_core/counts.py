@@ -1,13 +1,22 @@
 """Counting the basic operations of a solve."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+_OPERATIONS = ("c", "jvp", "vjp", "prox_h", "prox_g", "hvp", "factorizations", "inner_steps")
 
-class Counts(NamedTuple):
+
+def _count(name: str) -> Any:
+    return property(lambda counts: counts._tally[..., _OPERATIONS.index(name)])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Counts:
     """The operations that a solve performed.
 
     Attributes:
@@ -17,23 +26,24 @@ class Counts(NamedTuple):
         prox_h: Proximal maps or gradients of `h`.
         prox_g: Proximal maps or gradients of `g`.
         hvp: Products with the Hessian of `w·c(x)`.
-        factorizations: Matrix factorisations.
+        factorizations: Factorisations of a subproblem's matrix.
         inner_steps: Iterations of the subsolver.
     """
 
-    c: jax.Array
-    jvp: jax.Array
-    vjp: jax.Array
-    prox_h: jax.Array
-    prox_g: jax.Array
-    hvp: jax.Array
-    factorizations: jax.Array
-    inner_steps: jax.Array
+    # One array, because every output of a compiled call adds to its overhead.
+    _tally: jax.Array
+
+    c, jvp, vjp, prox_h, prox_g, hvp, factorizations, inner_steps = map(_count, _OPERATIONS)
+
+    def __repr__(self) -> str:
+        if not isinstance(self._tally, jax.Array | np.ndarray):
+            return f"Counts({self._tally!r})"
+        return f"Counts({', '.join(f'{name}={getattr(self, name)}' for name in _OPERATIONS)})"
 
 
 def tally(**operations: int) -> jax.Array:
     """Return counts as one vector, which a loop can carry and add in a single operation."""
-    vector = np.zeros(len(Counts._fields), int)
+    vector = np.zeros(len(_OPERATIONS), int)
     for name, count in operations.items():
-        vector[Counts._fields.index(name)] = count
+        vector[_OPERATIONS.index(name)] = count
     return jnp.asarray(vector)

@@ -28,6 +28,10 @@ class SmoothMap:
         """Return `c(x)`."""
         return self._function(x)
 
+    def times(self, factor: jax.Array) -> "SmoothMap":
+        """Return the map `factor * c`."""
+        return SmoothMap(lambda x: factor * self._function(x), self._x, self._y)
+
     @functools.cached_property
     def _has_forward(self) -> bool:
         return can_trace(lambda x: jax.jvp(self._function, (x,), (x,)), self._x)
@@ -35,6 +39,11 @@ class SmoothMap:
     @functools.cached_property
     def _has_reverse(self) -> bool:
         return can_trace(lambda x, w: jax.vjp(self._function, x)[1](w), self._x, self._y)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape `(m, n)` of the Jacobian."""
+        return self._y.size, self._x.size
 
     @property
     def has_products(self) -> bool:
@@ -56,12 +65,13 @@ class SmoothMap:
         pushforward = jax.vjp(lambda w: pullback(w)[0], jnp.zeros_like(y))[1]
         return Products(lambda v: pushforward(v)[0], lambda w: pullback(w)[0])
 
-    def dense(self, x: jax.Array) -> tuple[Dense, jax.Array]:
-        """Form the Jacobian at `x`, and tally the operations."""
-        n, m = self._x.size, self._y.size
-        if (n > m or not self._has_forward) and self._has_reverse:
-            return Dense(jax.jacrev(self._function)(x).T), tally(c=1, vjp=m)
-        return Dense(jax.jacfwd(self._function)(x).T), tally(c=1, jvp=n)
+    def dense(self, x: jax.Array) -> tuple[jax.Array, Dense, jax.Array]:
+        """Return `c(x)`, the Jacobian there, and a tally of the operations."""
+        m, n = self.shape
+        reverse = (n > m or not self._has_forward) and self._has_reverse
+        differentiate = jax.jacrev if reverse else jax.jacfwd
+        matrix, y = differentiate(lambda x: (self._function(x),) * 2, has_aux=True)(x)
+        return y, Dense(matrix.T), tally(c=1, vjp=m) if reverse else tally(c=1, jvp=n)
 
     @functools.cached_property
     def hessian(self) -> Callable[[jax.Array, jax.Array], jax.Array] | None:

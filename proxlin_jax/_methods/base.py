@@ -57,7 +57,7 @@ class State:
     @property
     def counts(self) -> Counts:
         """The operations done so far."""
-        return Counts(*jnp.moveaxis(self._tally, -1, 0))
+        return Counts(self._tally)
 
     @property
     def running(self) -> jax.Array:

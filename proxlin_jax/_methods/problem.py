@@ -38,6 +38,10 @@ class Composite:
         """Return the point of the domain nearest to `x0`."""
         return self.x0 if self.g is None else self.g.project(self.x0)
 
+    def g_change(self, x: jax.Array, z: jax.Array) -> jax.Array:
+        """Return `g(z) − g(x)` for two points of the domain."""
+        return jnp.zeros((), x.dtype) if self.g is None else self.g.change_inside(x, z)
+
     def value(self, x: jax.Array, c: jax.Array) -> jax.Array:
         """Return the objective at a point of the domain, given `c(x)`."""
         return self.h.value(c) + (0 if self.g is None else self.g.value_inside(x))

@@ -25,18 +25,27 @@ class Plan(NamedTuple):
 
 def dense_subsolver(h: Term, g: Term | None) -> Subsolver:
     """Return the best subsolver that factorises the Jacobian."""
-    if h.function._is_quadratic and (g is None or g.function._is_quadratic):
-        return Direct()
-    if not h.is_smooth and h.has_pieces and (g is None or (g.has_pieces and g.is_diagonal)):
-        return InteriorPoint()
-    return Newton()
+    # For a smooth `h`, Newton's method starts from the answer's neighbourhood; a barrier cannot.
+    candidates = [Direct()] if h.is_smooth else [InteriorPoint()]
+    return next((c for c in candidates if c._misfit(h, g) is None), Newton())
 
 
-def plan(c: SmoothMap, h: Term, g: Term | None, n: int) -> Plan:
-    """Choose the subsolvers for a problem with `n` real unknowns."""
+def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Plan:
+    """Choose the subsolvers, or check the one that the user has `chosen`."""
+    if chosen is not None:
+        needs = chosen._misfit(h, g)
+        if not (chosen._needs_matrix or c.has_products):
+            needs = "a `c` that `jax.vjp` can differentiate"
+        if needs is not None:
+            raise ValueError(
+                f"The `subsolver` {type(chosen).__name__} needs {needs}. Use `Newton()`, or leave "
+                "the choice to the method."
+            )
+        return Plan(None, chosen) if chosen._needs_matrix else Plan(chosen, None)
+    m, n = c.shape
     if n < _FEWEST_UNKNOWNS_FOR_PRODUCTS or not c.has_products:
         return Plan(None, dense_subsolver(h, g))
-    if n * (h.layout.size + n) > _MOST_DENSE_ENTRIES:
+    if n * (m + n) > _MOST_DENSE_ENTRIES:
         return Plan(FastGradient(), None)
     # One dense solve costs about as much as `n` products.
     return Plan(FastGradient(max_steps=n), dense_subsolver(h, g))

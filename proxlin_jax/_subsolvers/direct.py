@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._core.control import select, when
 from .._core.counts import tally
+from .._functions.term import Term
 from .factor import Factor
 from .model import Accuracy, Guess, Model, Step, Subsolver
 
@@ -15,6 +16,10 @@ from .model import Accuracy, Guess, Model, Step, Subsolver
 @dataclasses.dataclass(frozen=True)
 class Direct(Subsolver):
     """Solve a least-squares subproblem by one QR factorisation of the Jacobian."""
+
+    def _misfit(self, h: Term, g: Term | None) -> str | None:
+        fits = h.function._is_quadratic and (g is None or g.function._is_quadratic)
+        return None if fits else "`h` and `g` made of `SquaredL2` and `Linear`"
 
     def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
         h, g, jacobian = model.h, model.g, model.jacobian

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._core.control import select
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon, inner
+from .._functions.term import Term
 from .model import Accuracy, Guess, Model, Step, Subsolver
 from .program import Program
 from .stiffness import convexify
@@ -46,6 +47,10 @@ class InteriorPoint(Subsolver):
 
     max_steps: int = 60
 
+    def _misfit(self, h: Term, g: Term | None) -> str | None:
+        fits = h.has_pieces and (g is None or (g.has_pieces and g.is_diagonal))
+        return None if fits else "real, piecewise linear-quadratic `h` and `g`, with `g` separable"
+
     def _prepare(self, model: Model, guess: Guess) -> Model:
         return convexify(model, guess, keep_if_definite=False)
 
@@ -61,9 +66,8 @@ class InteriorPoint(Subsolver):
             point = select(finite, point, state.point)
             infeasibility = state.infeasibility * jnp.where(finite, 1 - length, 1)
             gap = _gap(point)
-            enough = gap + infeasibility * first_gap <= accuracy.relative * program.decrease(
-                point.unknowns
-            )
+            allowance = accuracy.allowance(program.decrease(point.unknowns))
+            enough = gap + infeasibility * first_gap <= allowance
             exact = (gap <= accuracy.floor + eps**2 * first_gap) & (infeasibility <= 100 * eps)
             solved = enough | exact
             going = finite & ~solved & (state.count + 1 < self.max_steps)

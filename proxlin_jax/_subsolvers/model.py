@@ -89,17 +89,22 @@ class Guess(NamedTuple):
 class Accuracy(NamedTuple):
     """When a subsolver may stop.
 
-    It stops once its error is at most `relative` times the decrease it has found, or is below
-    `floor`. It need do nothing unless `wanted`, which spares a batch its finished members.
+    It stops once its error is at most `relative` times the decrease it has found, counted up to
+    `ceiling`, or is below `floor`. It need do nothing unless `wanted`, which spares a batch its finished members.
     """
 
     relative: float
     floor: jax.Array
+    ceiling: jax.Array
     wanted: jax.Array
+
+    def allowance(self, decrease: jax.Array) -> jax.Array:
+        """Return the error that this much decrease makes acceptable."""
+        return self.relative * jnp.minimum(decrease, self.ceiling)
 
     def is_met(self, error: jax.Array, decrease: jax.Array) -> jax.Array:
         """Tell whether `error` is small enough. NaN counts as met, since no iteration mends it."""
-        return ~(error > jnp.maximum(self.relative * decrease, self.floor))
+        return ~(error > jnp.maximum(self.allowance(decrease), self.floor))
 
 
 class Step(NamedTuple):
@@ -135,6 +140,10 @@ class Subsolver(abc.ABC):
 
     #: Whether the model's Jacobian must be `Dense`. Only then may it have curvature.
     _needs_matrix: ClassVar[bool] = True
+
+    def _misfit(self, h: Term, g: Term | None) -> str | None:
+        """Say what the subsolver needs, if `h` and `g` do not have it."""
+        return None
 
     def _prepare(self, model: Model, guess: Guess) -> Model:
         """Replace the model's curvature with the nearest that this subsolver can handle."""

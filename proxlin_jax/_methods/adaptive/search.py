@@ -8,151 +8,169 @@ import jax.numpy as jnp
 from ..._core.control import select
 from ..._core.counts import tally
 from ..._core.numerics import divide, inner, norm
-from ..._subsolvers.model import Accuracy, Guess, Subsolver
-from .site import P, Site
+from ..._subsolvers.model import Accuracy, Guess, Model, Step, Subsolver
+from .site import P, Point, Site
 from .stopping import Criteria, Verdict, judge
 
 # Ratios of the actual decrease to the predicted one.
 _ACCEPTABLE = 1e-4
-_MOST_TRIALS = 60
+_MOST_REJECTIONS = 60
 
 
-class Trial(NamedTuple):
-    """A trial point `z`, with `c(z)` and the slopes that the subproblem gave.
+class Proposal(NamedTuple):
+    """What the subproblem about the site gave, at the current damping.
 
     Attributes:
-        ratio: The actual decrease over the predicted one.
-        length: The length of the scaled step.
-        firmness: The damping that would about halve the step.
-        curved: Whether the curvature of `c` would have improved the prediction.
+        guess: Its slopes, and the length of its step.
+        predicted: The decrease of the model.
         solved: Whether the subsolver reached its accuracy.
+        curved: Whether the next model should include the curvature of `c`.
     """
 
-    z: jax.Array
-    c: jax.Array
-    w: jax.Array
-    v: jax.Array
-    ratio: jax.Array
-    length: jax.Array
-    firmness: jax.Array
-    curved: jax.Array
+    guess: Guess
+    predicted: jax.Array
     solved: jax.Array
+    curved: jax.Array
+    verdict: Verdict
+
+    @property
+    def firmness(self) -> jax.Array:
+        """The damping that would about halve the step."""
+        return divide(divide(jnp.maximum(self.predicted, 0), self.guess.reach), self.guess.reach)
 
 
 class Search(NamedTuple):
     """The state of the search, and its outcome.
 
     Attributes:
-        trial: The best trial at the current damping.
-        verdict: The last verdict on the site, except that `settled` may come from any trial.
-        predicted: The decrease that the uncorrected model promised.
-        correction: The linearisation error to add to `c` in the next subproblem.
+        point: The best trial point at the current damping, or the site if there is none.
+        ratio: Its actual decrease over the predicted one.
         corrections: How many corrections this damping has had.
         rejections: How many dampings have failed.
+        refusals: How many more steps may be refused for leading onto a plateau.
     """
 
-    trial: Trial
-    verdict: Verdict
+    point: Point
+    ratio: jax.Array
+    proposal: Proposal
     damping: jax.Array
-    predicted: jax.Array
-    correction: jax.Array
     corrections: jax.Array
     rejections: jax.Array
+    refusals: jax.Array
     tally: jax.Array
     going: jax.Array
 
+    @classmethod
+    def start(
+        cls, site: Site, last: Proposal, damping: jax.Array, refusals: jax.Array, wanted: jax.Array
+    ) -> "Search":
+        """Begin where the last search ended."""
+        none = jnp.zeros_like(refusals)
+        return cls(site.point, 0 * damping, last, damping, none, none, refusals, tally(), wanted)
+
     @property
     def accepted(self) -> jax.Array:
-        """Whether the trial point improves on the site."""
-        return self.trial.ratio >= P["acc"]
+        """Whether `point` improves on the site."""
+        return self.ratio >= _ACCEPTABLE
 
 
-def search(
-    site: Site,
-    subsolver: Subsolver,
-    guess: Guess,
-    damping: jax.Array,
-    criteria: Criteria,
-    wanted: jax.Array,
-) -> Search:
-    """Raise the damping until a step decreases the objective, or rounding hides the decrease."""
-    h = site.problem.h
-    zero, no, none = jnp.zeros_like(damping), jnp.asarray(False), jnp.zeros((), int)
+def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) -> Search:
+    """Raise the damping until a step decreases the objective, or rounding hides the decrease.
+
+    A straight step leaves a curved kink or narrow valley of the objective. So before a poor trial
+    point is rejected, more heavily damped steps from it may correct it.
+    """
+    problem, guess = site.problem, first.proposal.guess
     floor = site.noise(guess.w, guess.v) / 10
     relative = P["rel"] if subsolver._needs_matrix else P["fgrel"]
-    was_curved = no if site.curvature is None else site.curvature.active
 
     def attempt(state: Search) -> Search:
-        model = subsolver._prepare(site.model(state.damping, state.correction), guess)
-        warm = guess._replace(w=state.trial.w, v=state.trial.v)
-        step = subsolver._solve(model, warm, Accuracy(relative, floor, wanted & state.going))
-        c = site.problem.c(step.z)
+        plain, last = state.corrections == 0, state.proposal
+        damping = jnp.where(plain, state.damping, jnp.maximum(P["cd"] * state.damping, P["cf"] * last.firmness))
+        model, setup = site.model(state.point, damping)
+        model = subsolver._prepare(model, guess)
+        ceiling = jnp.where(plain, jnp.inf, last.predicted)
+        accuracy = Accuracy(relative, floor, ceiling, first.going & state.going)
+        step = subsolver._solve(model, last.guess._replace(reach=guess.reach), accuracy)
+        point, cost = state.point.moved(problem, step.z)
 
-        plain = state.corrections == 0
-        predicted = jnp.where(plain, model.decrease(step.z, step.u, step.image), state.predicted)
-        verdict = select(plain, judge(site, model, step, predicted, criteria), state.verdict)
-        verdict = verdict._replace(settled=verdict.settled | state.verdict.settled)
-
-        error = site.visible(c - site.c - step.image)
-        actual = -h.change(site.c, step.image + error) - model.g_change(step.z)
+        error = site.visible(point.c - model.c - step.image)
+        change = (model.c - site.point.c) + step.image + error
+        actual = -problem.h.change(site.point.c, change) - problem.g_change(site.point.x, step.z)
+        proposal = select(plain, _propose(site, model, step, error, actual, criteria, last), last)
+        over = proposal.verdict.converged | proposal.verdict.flat
+        ratio = jnp.where(proposal.predicted > 0, divide(actual, proposal.predicted), -1)
         # Where rounding hides the promised decrease, a step is good unless it visibly ascends.
-        level = (verdict.flat | verdict.converged) & (actual >= -site.noise(step.w, step.v))
-        ratio = jnp.where(predicted > 0, divide(actual, predicted), -1)
-        ratio = jnp.where(level & ~(ratio > 0.5), jnp.where(jnp.any(error != 0), 0.5, 1), ratio)
-        ratio = jnp.where(jnp.isfinite(actual + jnp.sum(0 * c)), ratio, -jnp.inf)
+        level = over & (actual >= -site.noise(step.w, step.v)) & ~(ratio > 0.5)
+        ratio = jnp.where(level, jnp.where(jnp.any(error != 0), 0.5, 1), ratio)
+        ratio = jnp.where(point.is_finite & jnp.isfinite(actual), ratio, -jnp.inf)
+        refuse = (ratio > 0) & ~over & (state.refusals > 0) & _is_plateau(site, point)
+        ratio = jnp.where(refuse, -jnp.inf, ratio)
 
-        # The error costs `w·error` to first order, which curvature would predict. The rest comes
-        # from leaving a kink or a narrow valley of `h`, to which a correction would return.
-        bent = inner(step.w, error)
-        unexplained = jnp.abs(bent - inner(step.u, site.model(zero, zero).bend(step.u)) / 2)
-        worthwhile = (jnp.abs(bent) > P["curv"] * predicted) & (
-            (actual < P["fast"] * jnp.abs(site.value)) | (not h.function._is_square)
-        )
-        curved = jnp.where(was_curved, unexplained <= jnp.abs(bent) + site.noise(step.w, step.v), worthwhile)
-        length = norm(step.u)
-        firmness = divide(divide(jnp.maximum(predicted, 0), length), length)
-        trial = Trial(step.z, c, step.w, step.v, ratio, length, firmness, curved, step.solved)
-        better = plain | (ratio > state.trial.ratio)
-        trial = select(better, trial, state.trial)
-        trial = trial._replace(
-            w=jnp.where(jnp.isfinite(trial.w), trial.w, 0),
-            v=jnp.where(jnp.isfinite(trial.v), trial.v, 0),
-        )
-
-        over = verdict.converged | verdict.flat
-        astray = -h.change(site.c, step.image) - model.g_change(step.z) - actual - bent
+        # To first order the error costs `w·error`. A correction can win back only the rest.
+        astray = -problem.h.change(model.c, step.image) - model.g_change(step.z) - actual
+        astray -= inner(step.w, error)
+        better = plain | (ratio > state.ratio)
         correct = (
-            better
-            & ~over
+            (better & ~over & step.solved & (proposal.predicted > 0))
             & (ratio < P["soc"])
+            & (ratio > -jnp.inf)
             & (state.corrections < P["nsoc"])
-            & (~plain | (astray > (1 - P["soc"]) * predicted))
-            & (norm(h.weights() * error) < P["kap"] * length)
+            & (~plain | (astray > P["astray"] * proposal.predicted))
+            & (norm(problem.h.weights() * error) < P["kap"] * proposal.guess.reach)
         )
-        reject = ~correct & ~over & (trial.ratio < P["acc"])
-        growth = jnp.where(trial.ratio < -100, 10, P["up"])
-        raised = jnp.maximum(growth * state.damping, (growth - 1) * trial.firmness)
+        point, ratio = select(better, (point, ratio), (state.point, state.ratio))
+        failed = ~correct & (ratio < _ACCEPTABLE)
+        reject = failed & ~over
+        growth = jnp.where(ratio < -100, 10, P["up"])
+        raised = jnp.maximum(growth * state.damping, (growth - 1) * proposal.firmness)
+        reject &= (state.rejections < _MOST_REJECTIONS) & jnp.isfinite(raised)
         return Search(
-            trial=trial,
-            verdict=verdict,
+            point=select(failed, site.point, point),
+            ratio=ratio,
+            proposal=proposal,
             damping=jnp.where(reject, raised, state.damping),
-            predicted=predicted,
-            correction=jnp.where(correct, error, 0),
             corrections=jnp.where(correct, state.corrections + 1, 0),
             rejections=state.rejections + reject,
-            tally=state.tally + step.tally + tally(c=1),
-            going=correct | (reject & (state.rejections < _MOST_TRIALS) & jnp.isfinite(raised)),
+            refusals=state.refusals - refuse,
+            tally=state.tally + setup + step.tally + cost,
+            going=correct | reject,
         )
 
-    first = Search(
-        trial=Trial(site.x, site.c, guess.w, guess.v, zero, zero, zero, was_curved, ~no),
-        verdict=Verdict(no, no, no, zero),
-        damping=damping,
-        predicted=zero,
-        correction=jnp.zeros_like(site.c),
-        corrections=none,
-        rejections=none,
-        tally=tally(),
-        going=wanted,
-    )
     return jax.lax.while_loop(lambda state: state.going, attempt, first)
+
+
+def _propose(
+    site: Site,
+    model: Model,
+    step: Step,
+    error: jax.Array,
+    actual: jax.Array,
+    criteria: Criteria,
+    last: Proposal,
+) -> Proposal:
+    predicted = model.decrease(step.z, step.u, step.image)
+    verdict = judge(site, model, step, predicted, criteria, last.verdict.settled)
+    w, v, reach = (jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, norm(step.u)))
+    curved = last.curved
+    if site.curvature is not None:
+        # `w·error` is what the curvature would have added to the model. A sum of squares that is
+        # falling fast needs none, since its slopes `w` are about to vanish.
+        bent = inner(w, error)
+        helps = jnp.abs(bent) > P["curv"] * predicted
+        if model.h.function._is_square:
+            helps &= actual < P["fast"] * site.value
+        unexplained = jnp.abs(bent - inner(step.u, site.curvature.matrix @ step.u) / 2)
+        misleads = unexplained > jnp.abs(bent) + P["off"] * predicted + site.noise(w, v)
+        curved = jnp.where(site.curvature.active, ~misleads, curved | helps)
+    return Proposal(Guess(w, v, reach), predicted, step.solved, curved, verdict)
+
+
+def _is_plateau(site: Site, point: Point) -> jax.Array:
+    """Tell whether a step has cost some unknown most of its effect, which it might never regain.
+
+    A fall that the residuals share is progress, and a model with curvature foresees its own.
+    """
+    shared = jnp.minimum(1, divide(norm(point.c), norm(site.point.c), 1))
+    lost = jnp.any(point.norms < P["collapse"] * shared * site.point.norms)
+    return lost if site.curvature is None else lost & ~site.curvature.active

@@ -1,101 +1,126 @@
 """What the default method knows about `c` at its current point."""
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
+from ..._core.counts import tally
 from ..._core.numerics import divide, epsilon, inner, norm
-from ..._linearization.jacobians import Dense, Jacobian
+from ..._linearization.jacobians import Dense
 from ..._subsolvers.model import Curvature, Model
 from ..problem import Composite
 
-P = dict(mem=0.9, lam0=1e-2, soc=0.75, nsoc=3, curv=0.1, fast=0.2, collapse=1e-1, down=1e-3, up=3.0, k=2.0, fg0=1.0, fgrel=0.1, rel=0.01, kap=1.0, boost=1.0, bk=1.0, hs=1.0, good=0.75, cap=1/3, pen=0.0, nl=1e9, rad=1e9, par=1e9, share=1e9, lost=0.0, grow=1/3, acc=1e-4)
+P = dict(mem=0.9, lam0=1e-2, soc=0.75, nsoc=3, curv=0.1, fast=0.2, collapse=0.1, down=1e-3, up=3.0, k=2.0, fg0=1.0, fgrel=0.1, rel=0.01, kap=1.0, cd=10.0, cf=0.0, off=1.0, cap=1/3, grow=1/3, astray=0.25)
 
-# The rounding error of `c`, in units of the spacing of its largest terms.
+# The rounding error of `c`, in spacings of its largest terms.
 _ROUNDING = 4
 
 
-class Sensitivity(NamedTuple):
-    """How strongly `c` depends on each unknown.
+class Point(NamedTuple):
+    """A point `x` with `c(x)`.
 
     Attributes:
         norms: The norm of each column of the Jacobian, with the rows weighted as `h` weighs them.
-        jacobian: The matrix itself, for a dense subsolver.
+        jacobian: The matrix itself, if the subsolver is dense.
     """
 
+    x: jax.Array
+    c: jax.Array
     norms: jax.Array
     jacobian: Dense | None
 
     @classmethod
-    def of(cls, problem: Composite, jacobian: Dense) -> "Sensitivity":
-        """Measure a dense Jacobian."""
-        return cls(norm(jacobian.columns * problem.h.weights(), axis=1), jacobian)
+    def dense(cls, problem: Composite, x: jax.Array) -> tuple[Self, jax.Array]:
+        """Evaluate `c` and its Jacobian, and tally the operations."""
+        c, jacobian, operations = problem.c.dense(x)
+        norms = norm(jacobian.columns * problem.h.weights(), axis=1)
+        return cls(x, c, norms, jacobian), operations
+
+    def moved(self, problem: Composite, x: jax.Array) -> tuple[Self, jax.Array]:
+        """Return a point of the same kind at `x`. One without a Jacobian keeps its old norms."""
+        if self.jacobian is None:
+            return self._replace(x=x, c=problem.c(x)), tally(c=1)
+        return self.dense(problem, x)
+
+    @property
+    def is_finite(self) -> jax.Array:
+        """Whether `c` and its Jacobian are defined."""
+        return jnp.isfinite(jnp.sum(0 * self.c) + jnp.sum(0 * self.norms))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Site:
-    """A point `x` with its linearisation, in the scaled unknowns `u = scale * (z − x)`.
+    """The current point, in the scaled unknowns `u = scale * (z − x)`.
 
     Scaling by the columns' norms makes the method independent of the units of `x`. It gives `u` the
     units of `c`, and so the damping those of a slope of `h` per length of `c`.
 
     Attributes:
-        norms: The columns' norms at `x`, before scaling.
+        sizes: The scale, but 0 for an unknown on which `c` has never depended.
         extent: The largest magnitude that each unknown has had.
+        secant: A typical slope of `h` and a typical length of `c`.
+        blur: How far each entry of `c` moves when `x` is rounded.
     """
 
     problem: Composite
-    x: jax.Array
-    c: jax.Array
+    point: Point
     value: jax.Array
-    jacobian: Jacobian
-    norms: jax.Array
+    sizes: jax.Array
     scale: jax.Array
     extent: jax.Array
+    secant: tuple[jax.Array, jax.Array]
+    blur: jax.Array
     curvature: Curvature | None
 
-    def model(self, damping: jax.Array, correction: jax.Array) -> Model:
-        """Return the subproblem, with `correction` added to `c`."""
-        h, g = self.problem.h, self.problem.g
-        c = self.c + correction
-        return Model(h, g, self.x, c, self.jacobian, self.scale, damping, self.secant, self.curvature)
-
-    @functools.cached_property
-    def secant(self) -> tuple[jax.Array, jax.Array]:
-        """A typical slope of `h` and a typical length of `c`."""
-        return self.problem.h.secant(self.c)
-
-    @functools.cached_property
-    def size(self) -> jax.Array:
-        """The length of `x` in the scaled unknowns."""
-        return norm(self.norms * self.x)
-
-    @functools.cached_property
-    def blur(self) -> jax.Array:
-        """How far each entry of `c` moves when `x` is rounded."""
-        if isinstance(self.jacobian, Dense):
-            reach = jnp.abs(self.scale * self.x) @ jnp.abs(self.jacobian.columns)
+    @classmethod
+    def at(
+        cls,
+        problem: Composite,
+        point: Point,
+        past: tuple[jax.Array, jax.Array],
+        curvature: Curvature | None,
+    ) -> Self:
+        """Scale the problem, given the last `sizes` and `extent` and the unscaled curvature."""
+        x, c, norms, jacobian = point
+        slope, length = secant = problem.h.secant(c)
+        # A scale that could only grow would freeze unknowns, and one that followed the norms at
+        # once would release an unknown just as it loses its effect.
+        sizes = jnp.maximum(norms, P["mem"] * past[0])
+        if curvature is not None:
+            bends = jnp.sqrt(jnp.abs(jnp.diagonal(curvature.matrix)))
+            sizes = jnp.maximum(sizes, bends * jnp.sqrt(length / slope))
+        tiny = float(jnp.finfo(x.dtype).tiny)
+        scale = jnp.where(sizes > tiny, sizes, jnp.maximum(divide(length, jnp.abs(x), length), tiny))
+        if curvature is not None:
+            curvature = curvature._replace(matrix=curvature.matrix / scale / scale[:, None])
+        if jacobian is None:
+            terms = divide(norm(norms * x) / c.size**0.5, problem.h.weights())
         else:
-            reach = divide(self.size / self.c.size**0.5, self.problem.h.weights())
-        return _ROUNDING * epsilon(self.x) * reach
+            terms = jnp.abs(x) @ jnp.abs(jacobian.columns)
+        blur, extent = _ROUNDING * epsilon(x) * terms, jnp.maximum(past[1], jnp.abs(x))
+        value = problem.value(x, c)
+        return cls(problem, point, value, sizes, scale, extent, secant, blur, curvature)
+
+    def model(self, anchor: Point, damping: jax.Array) -> tuple[Model, jax.Array]:
+        """Return the subproblem about `anchor`, and tally the operations of making it."""
+        c, h, g = self.problem.c, self.problem.h, self.problem.g
+        jacobian = c.products(anchor.x) if anchor.jacobian is None else anchor.jacobian
+        jacobian = jacobian.scaled(self.scale)
+        model = Model(
+            h, g, anchor.x, anchor.c, jacobian, self.scale, damping, self.secant, self.curvature
+        )
+        return model, tally(c=anchor.jacobian is None)
 
     def noise(self, w: jax.Array, v: jax.Array) -> jax.Array:
-        """Return the change of the objective that rounding hides, given the slopes of `h` and `g`."""
-        inherent = inner(jnp.abs(v), jnp.abs(self.scale * self.x)) + self.secant[0] * self.secant[1]
-        h = self.problem.h
-        nearby = h.gradient(self.c) if h.is_smooth else h.weights() * self.secant[0] / w.size**0.5
-        return inner(jnp.maximum(jnp.abs(w), jnp.abs(nearby)), self.blur) + epsilon(self.x) * inherent
+        """Return the change of the objective that rounding hides, given slopes of `h` and `g`."""
+        h, (x, c, *_), (slope, length) = self.problem.h, self.point, self.secant
+        nearby = h.gradient(c) if h.is_smooth else h.weights() * slope / c.size**0.5
+        inherent = inner(jnp.abs(v), jnp.abs(self.scale * x)) + slope * length
+        return inner(jnp.maximum(jnp.abs(w), jnp.abs(nearby)), self.blur) + epsilon(x) * inherent
 
     def visible(self, error: jax.Array) -> jax.Array:
         """Remove from a linearisation error the entries that rounding explains."""
-        limit = self.blur + _ROUNDING * epsilon(self.x) * jnp.abs(self.c)
+        limit = self.blur + _ROUNDING * epsilon(error) * jnp.abs(self.point.c)
         return jnp.where(jnp.abs(error) <= limit, 0, error)
-
-
-def fill_scale(sizes: jax.Array, x: jax.Array, length: jax.Array) -> jax.Array:
-    """Give a positive scale to the unknowns on which `c` does not depend at this point."""
-    tiny = float(jnp.finfo(x.dtype).tiny)
-    return jnp.where(sizes > tiny, sizes, jnp.maximum(divide(length, jnp.abs(x), length), tiny))

@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
     """What a step says about the point that it starts from.
 
     Attributes:
-        converged: The point meets the user's tolerances.
+        converged: The point meets the tolerances.
         settled: The point is stationary to the accuracy that rounding may allow. This counts as
             success only once no further progress is possible.
         flat: The model offers no decrease that rounding would not hide.
@@ -48,46 +48,52 @@ class Criteria(NamedTuple):
 
 
 def judge(
-    site: Site, model: Model, step: Step, decrease: jax.Array, criteria: Criteria
+    site: Site,
+    model: Model,
+    step: Step,
+    decrease: jax.Array,
+    criteria: Criteria,
+    was_settled: jax.Array,
 ) -> Verdict:
     """Judge the site from `step`, along which the model falls by `decrease`."""
-    (rtol, atol), eps = criteria.tolerance, epsilon(site.x)
-    problem, noise = site.problem, site.noise(step.w, step.v)
+    (rtol, atol), eps = criteria.tolerance, epsilon(decrease)
+    h, (x, c, norms, _) = model.h, site.point
+    noise, objective = site.noise(step.w, step.v), jnp.abs(site.value)
+    offer = jnp.maximum(decrease, 0) + step.gap
+    move = jnp.abs(step.u) / site.scale
     force = step.residual - model.damping * step.u
-    slope_at_z = force - model.bend(step.u)
+    gradient = force - model.bend(step.u)
 
     # Each unknown's force is compared with the most that `h` and `g` could exert on it.
-    slope = jnp.maximum(site.secant[0], norm(divide(step.w, problem.h.weights())))
-    strength = slope * jnp.where(site.norms > 0, site.norms / site.scale, 1) + jnp.abs(step.v)
+    slope = jnp.maximum(site.secant[0], norm(divide(step.w, h.weights())))
+    strength = slope * jnp.where(norms > 0, norms / site.scale, 1) + jnp.abs(step.v)
     imbalance = jnp.max(jnp.abs(force) / strength)
-    offer = jnp.maximum(decrease, 0) + step.gap
-    move, length = jnp.abs(step.u) / site.scale, norm(site.norms / site.scale * step.u)
-    objective = jnp.abs(site.value)
-
     # On a plateau the curvature balances a vanishing slope, while the unknown keeps moving.
     resting = jnp.all(
         (move <= jnp.maximum(rtol, eps**0.25) * site.extent)
-        | (jnp.abs(slope_at_z) <= eps ** (1 / 3) * strength)
+        | (jnp.abs(gradient) <= eps ** (1 / 3) * strength)
     )
     balanced = resting & (imbalance <= eps ** (1 / 3))
-    negligible = jnp.all(move <= eps**0.5 * site.extent)
-    settled = balanced & ((offer <= eps**0.5 * objective + noise) | negligible)
+    slight = (offer <= eps**0.5 * objective + noise) | jnp.all(move <= eps**0.5 * site.extent)
 
     within_rtol = (
         resting
         & (imbalance <= rtol**criteria.force_power)
         & (offer <= rtol * objective + noise)
-        & (length <= rtol * site.size)
+        & (norm(norms * move) <= rtol * norm(norms * x))
     )
     # Nothing is left to gain once the objective is below its own rounding error, or once the steps
     # toward a degenerate minimiser at 0 have dwindled beyond all meaning.
     exhausted = (objective + offer <= noise) | jnp.all(move <= eps**2 * site.extent)
 
-    if problem.h.is_smooth and problem.g is None:
-        stationarity = norm(site.scale * site.jacobian.vjp(problem.h.gradient(site.c)))
+    if h.is_smooth and model.g is None:
+        stationarity = norm(site.scale * model.jacobian.vjp(h.gradient(c)))
     else:
-        gradient = jnp.maximum(jnp.abs(slope_at_z), criteria.damping * jnp.abs(step.u))
-        stationarity = norm(site.scale * gradient)
+        stationarity = norm(site.scale * jnp.maximum(jnp.abs(gradient), criteria.damping * jnp.abs(step.u)))
     within_atol = (atol > 0) & (stationarity <= atol) & step.solved
-    converged = within_rtol | (balanced & exhausted) | within_atol
-    return Verdict(converged, settled, offer <= noise, stationarity)
+    return Verdict(
+        converged=within_rtol | (balanced & exhausted) | within_atol,
+        settled=slight & (balanced | was_settled),
+        flat=offer <= noise,
+        stationarity=stationarity,
+    )

@@ -1,0 +1,140 @@
+"""One outer step of the default method, with one subsolver."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._core.control import when
+from ..._core.counts import tally
+from ..._core.numerics import epsilon
+from ..._core.status import Status, first_status
+from ..._linearization.jacobians import probe_norms
+from ..._subsolvers.model import Curvature, Subsolver
+from ..base import State
+from ..problem import Composite
+from .search import Proposal, Search, search
+from .site import P, Point, Site
+from .stopping import Criteria
+
+_COLUMN_PROBES = 16
+# A step without visible progress adds 1 to `idle` if it is still shrinking, and otherwise this.
+_WASTED = 10
+_IDLE_IF_SETTLED = 2 * _WASTED
+_IDLE_IF_STALLED = 10 * _WASTED
+
+
+class Memory(NamedTuple):
+    """What the method carries from step to step.
+
+    Attributes:
+        proposal: The last search's, with `v` as a slope per unit of `x`.
+        sizes: See `Site`, as for `extent`.
+        natural: The damping that was natural at the start, at which `stationarity` is reported.
+        refusals: See `Search`.
+        idle: A measure of the steps since the last visible progress.
+        unit: The factor by which `c` is multiplied in all of the above.
+        key: The source of the probes that estimate norms without a matrix.
+        dense: Whether the dense subsolver is the one in use.
+    """
+
+    point: Point
+    proposal: Proposal
+    sizes: jax.Array
+    extent: jax.Array
+    damping: jax.Array
+    natural: jax.Array
+    first_value: jax.Array
+    refusals: jax.Array
+    idle: jax.Array
+    unit: jax.Array
+    key: jax.Array | None
+    dense: jax.Array
+
+
+def take_step(problem: Composite, state: State, subsolver: Subsolver, criteria: Criteria) -> State:
+    """Scale the problem, search for a step, and decide whether the solve has ended."""
+    memory: Memory = state._memory
+    if subsolver._needs_matrix:
+        point = memory.point
+        curvature, operations = _curvature(problem, memory, state.running)
+    else:
+        point, curvature = _probed(problem, memory), None
+        operations = tally(c=1, vjp=_COLUMN_PROBES)
+    site = Site.at(problem, point, (memory.sizes, memory.extent), curvature)
+    guess = memory.proposal.guess
+    last = memory.proposal._replace(guess=guess._replace(v=guess.v / site.scale))
+    wanted = state.running & point.is_finite
+    found = search(
+        site, subsolver, criteria, Search.start(site, last, memory.damping, memory.refusals, wanted)
+    )
+
+    (x, c, *_), proposal = found.point, found.proposal
+    value, verdict, still = problem.value(x, c), proposal.verdict, jnp.all(x == point.x)
+    stuck = verdict.flat | still
+    shrinking = ~still & (proposal.guess.reach < 0.9 * guess.reach) & (found.rejections == 0)
+    idle = jnp.where(stuck, memory.idle + jnp.where(shrinking, 1, _WASTED), 0)
+    huge = float(jnp.finfo(x.dtype).max) ** 0.5
+    status = first_status(
+        (~point.is_finite, Status.NONFINITE),
+        (verdict.converged, Status.SUCCESS),
+        (verdict.settled & (idle >= _IDLE_IF_SETTLED) & ~shrinking, Status.SUCCESS),
+        ((value < -huge) & (epsilon(x) * value < -jnp.abs(memory.first_value)), Status.UNBOUNDED),
+        (idle >= _IDLE_IF_STALLED, Status.STALLED),
+        otherwise=Status.RUNNING,
+    )
+    memory = memory._replace(
+        point=found.point._replace(jacobian=found.point.jacobian or memory.point.jacobian),
+        proposal=proposal._replace(guess=proposal.guess._replace(v=proposal.guess.v * site.scale)),
+        sizes=site.sizes,
+        extent=site.extent,
+        damping=_next_damping(found, dual=not (subsolver._needs_matrix or problem.h.is_smooth)),
+        refusals=found.refusals,
+        idle=idle,
+    )
+    return dataclasses.replace(
+        state,
+        value=value / memory.unit / memory.unit,
+        stationarity=verdict.stationarity / memory.unit / memory.unit,
+        status=status,
+        steps=state.steps + 1,
+        _x=x,
+        _w=proposal.guess.w / memory.unit,
+        _tally=state._tally + operations + found.tally,
+        _memory=memory,
+    )
+
+
+def _curvature(
+    problem: Composite, memory: Memory, running: jax.Array
+) -> tuple[Curvature | None, jax.Array]:
+    """Return the Hessian of `w·c(x)` if the last step asked for it, and tally the operations."""
+    hessian, x, active = problem.c.hessian, memory.point.x, memory.proposal.curved & running
+    if hessian is None:
+        return None, tally()
+    zero = jnp.zeros((x.size, x.size), x.dtype)
+    matrix = when(active, lambda _: hessian(x, memory.proposal.guess.w), zero)
+    matrix = jnp.where(jnp.isfinite(matrix) & jnp.isfinite(matrix.T), matrix, 0)
+    return Curvature(matrix, active), active * tally(c=1, hvp=x.size)
+
+
+def _probed(problem: Composite, memory: Memory) -> Point:
+    """Return the current point without a Jacobian, and with estimated column norms."""
+    x, c, *_ = memory.point
+    assert memory.key is not None
+    vjp, weights = problem.c.products(x).vjp, problem.h.weights()
+    return Point(x, c, probe_norms(lambda s: vjp(weights * s), c, memory.key, _COLUMN_PROBES), None)
+
+
+def _next_damping(found: Search, *, dual: bool) -> jax.Array:
+    """Relax the damping in proportion to how well the model predicted."""
+    ratio, proposal = found.ratio, found.proposal
+    least = jnp.where(found.rejections > 0, P["grow"], P["down"])
+    factor = jnp.clip(P["k"] * jnp.abs(1 - ratio), least, jnp.maximum(least, P["cap"]))
+    factor = jnp.where(ratio > 0.75, factor, jnp.where(ratio > 0.25, 1, 2))
+    if dual:
+        # A first-order method on the dual slows as the damping falls, so keep what does no harm.
+        binding = (found.damping > proposal.firmness / 5) | proposal.verdict.flat
+        factor = jnp.where(proposal.solved, jnp.maximum(factor, jnp.where(binding, 1 / 3, 1)), 3)
+    return jnp.maximum(found.damping * factor, 1e3 * float(jnp.finfo(ratio.dtype).tiny))
