@@ -13,12 +13,14 @@ from ._methods.base import Method, State, Tolerance
 from ._methods.problem import Problem
 from ._solution import History, Solution
 
+Limits = tuple[ArrayLike | None, ArrayLike, ArrayLike]
+
 
 @functools.partial(jax.jit, static_argnames="history_length")
 def run(
     problem: Problem,
     method: Method,
-    limits: tuple[ArrayLike | None, ArrayLike, ArrayLike],
+    limits: Limits,
     key: jax.Array | None,
     history_length: int | None,
 ) -> Solution:
@@ -26,7 +28,13 @@ def run(
     return run_as_one_kernel(lambda: _iterate(problem, method, limits, key, history_length))
 
 
-def _iterate(problem, method, limits, key, history_length):
+def _iterate(
+    problem: Problem,
+    method: Method,
+    limits: Limits,
+    key: jax.Array | None,
+    history_length: int | None,
+) -> Solution:
     rtol, atol, max_steps = limits
     with jax.default_matmul_precision("highest"):
         composite = problem._composite()

@@ -76,7 +76,9 @@ def solve(
     _check_limit("atol", atol, "iuf")
     _check_limit("max_steps", max_steps, "iu")
     if history and isinstance(max_steps, jax.core.Tracer):
-        raise ValueError("`history=True` needs a `max_steps` that is not traced. Pass a Python int.")
+        raise ValueError(
+            "`history=True` needs a `max_steps` that is not traced. Pass a Python int."
+        )
     history_length = int(np.asarray(max_steps)) + 1 if history else None
 
     problem = Problem(c, x0, h, g, args=args)

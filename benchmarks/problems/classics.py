@@ -80,7 +80,12 @@ LEAST_SQUARES = {
     ),
     "Powell singular": Classic(
         _stacked(
-            lambda a, b, c, d: [a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2]
+            lambda a, b, c, d: [
+                a + 10 * b,
+                5**0.5 * (c - d),
+                (b - 2 * c) ** 2,
+                10**0.5 * (a - d) ** 2,
+            ]
         ),
         [3, -1, 0, 1],
         0,
@@ -141,14 +146,20 @@ MINIMAX = {
     ),
     "DEM": Classic(_stacked(lambda a, b: [5 * a + b, b - 5 * a, a**2 + b**2 + 4 * b]), [1, 1], -3),
     "QL": Classic(
-        _stacked(lambda a, b: [a**2 + b**2 + k for k in (0, 40 - 40 * a - 10 * b, 60 - 10 * a - 20 * b)]),
+        _stacked(
+            lambda a, b: [a**2 + b**2 + k for k in (0, 40 - 40 * a - 10 * b, 60 - 10 * a - 20 * b)]
+        ),
         [-1, 5],
         7.2,
     ),
-    "LQ": Classic(_stacked(lambda a, b: [-a - b, a**2 + b**2 - a - b - 1]), [-0.5, -0.5], -(2**0.5)),
+    "LQ": Classic(
+        _stacked(lambda a, b: [-a - b, a**2 + b**2 - a - b - 1]), [-0.5, -0.5], -(2**0.5)
+    ),
     "Mifflin": Classic(_stacked(lambda a, b: [-a, 20 * (a**2 + b**2 - 1) - a]), [0.8, 0.6], -1),
     "Crescent": Classic(
-        _stacked(lambda a, b: [a**2 + (b - 1) ** 2 + b - 1, b + 1 - a**2 - (b - 1) ** 2]), [-1.5, 2], 0
+        _stacked(lambda a, b: [a**2 + (b - 1) ** 2 + b - 1, b + 1 - a**2 - (b - 1) ** 2]),
+        [-1.5, 2],
+        0,
     ),
     "Rosen-Suzuki": Classic(_stacked(_rosen_suzuki), [0, 0, 0, 0], -44),
     "Wong": Classic(_stacked(_wong), [1, 2, 0, 4, 0, 1, 1], 680.63006),

@@ -2,8 +2,8 @@
 
 XLA's CPU runtime launches each fused operation on its own, which for a small problem costs several
 times more than the arithmetic. XLA avoids that for its own tiny loops by marking them with the
-attributes below. The marks change no result, and a version of XLA that does not know them ignores
-them, but the kernel can hold only plain arithmetic on small arrays.
+attributes below. The kernel can hold only plain arithmetic on small arrays, and the marks are not
+a stable interface, so any other program, device or version of JAX takes the ordinary route.
 """
 
 from collections.abc import Callable
@@ -17,18 +17,11 @@ from .jaxprs import equations
 T = TypeVar("T")
 
 _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_CHECKED_VERSIONS = ((0, 10), (0, 11), (0, 12))
 # From this size on, XLA may hand an operation to a library, which the kernel could not call.
 _TOO_MANY_ENTRIES = 4096
 _PLAIN = frozenset(
-    """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
-    ceil clamp closed_call complex concatenate cond conj convert_element_type copy copy_p cos cosh
-    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp
-    exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min
-    mul ne neg not or pad platform_index pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
-    """.split()
+    ["abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "complex", "concatenate", "cond", "conj", "convert_element_type", "copy", "copy_p", "cos", "cosh", "custom_jvp_call", "custom_vjp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "imag", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "platform_index", "pow", "real", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"]
 )
 
 
@@ -39,7 +32,8 @@ def run_as_one_kernel(function: Callable[[], T]) -> T:
     def program(inputs: list[Any]) -> list[jax.Array]:
         return jax.core.eval_jaxpr(traced.jaxpr, inputs)
 
-    if jax.default_backend() == "cpu" and all(map(_is_plain, equations(traced))):
+    supported = jax.default_backend() == "cpu" and jax.__version_info__[:2] in _CHECKED_VERSIONS
+    if supported and all(map(_is_plain, equations(traced))):
         program = _marked(program)
     result: T = jax.tree.structure(shapes).unflatten(program(list(traced.consts)))
     return result

@@ -14,7 +14,6 @@ from .losses import Linear
 from .pieces import Pieces, concatenate
 
 
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blocks(Builtin):
     """The sum of one function per subtree, given as a pytree of functions.

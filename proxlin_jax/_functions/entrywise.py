@@ -102,7 +102,9 @@ class Sloped(Entrywise):
     def _entry_prox(self, y: jax.Array, t: jax.Array) -> jax.Array:
         lower, upper, softness = self._slopes()
         # Not `y − t w`, which would miss the exact zeros.
-        inner = jnp.where(y > (softness + t) * upper, y - t * upper, y * divide(softness, softness + t))
+        inner = jnp.where(
+            y > (softness + t) * upper, y - t * upper, y * divide(softness, softness + t)
+        )
         return jnp.where(y < (softness + t) * lower, y - t * lower, inner)
 
     def _entry_pieces(self, y: jax.Array) -> Pieces:

@@ -38,7 +38,9 @@ class Quantile(Sloped):
     q: PyTree = 0.5
 
     def _requirements(self) -> list[Requirement]:
-        return [Requirement("`q` must be between 0 and 1", lambda q: (q >= 0) & (q <= 1), (self.q,))]
+        return [
+            Requirement("`q` must be between 0 and 1", lambda q: (q >= 0) & (q <= 1), (self.q,))
+        ]
 
     def _slopes(self) -> Slopes:
         return Slopes(self.q - 1, self.q)

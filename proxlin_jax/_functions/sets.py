@@ -86,10 +86,12 @@ class Box(_Set, Entrywise):
         def limit(present: jax.Array) -> jax.Array:
             return jnp.where(present, jnp.inf, 0)
 
-        return stack([
-            Pieces.layer(y, -limit(below), limit(fixed), shift=jnp.where(below, self.lower, 0)),
-            Pieces.layer(y, 0, limit(above), shift=jnp.where(above, self.upper, 0)),
-        ])
+        return stack(
+            [
+                Pieces.layer(y, -limit(below), limit(fixed), shift=jnp.where(below, self.lower, 0)),
+                Pieces.layer(y, 0, limit(above), shift=jnp.where(above, self.upper, 0)),
+            ]
+        )
 
 
 class NonNegative(Box):

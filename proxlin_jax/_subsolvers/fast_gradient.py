@@ -7,13 +7,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.control import select
+from .._core.control import select, when
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon, inner, norm
+from .._functions.term import Term
 from .._linearization.jacobians import probe_norms
 from .model import Accuracy, Guess, Model, Step, Subsolver
 
 _ROW_PROBES = 8
+# Rows much weaker than the mean get no longer steps than this share of it would give.
+_ROW_FLOOR = 0.05
 # The primal form has no cheap gap, so it stops once its gradient has fallen by this factor.
 _FORCING = 0.03
 
@@ -50,6 +53,13 @@ class _Iterate(NamedTuple):
     step: Step
 
 
+class _Notes(NamedTuple):
+    """The dual's preconditioner: the rows' squared norms, and the Lipschitz constant under them."""
+
+    rows: jax.Array
+    lipschitz: jax.Array
+
+
 _Oracle = Callable[[_Pair, jax.Array], _Move]
 
 
@@ -66,12 +76,20 @@ class FastGradient(Subsolver):
 
     _needs_matrix = False
 
+    def _blank_notes(self, h: Term) -> _Notes | None:
+        return None if h.is_smooth else _Notes(h.layout.zeros(), jnp.zeros((), h.layout.dtype))
+
     def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
-        form = _primal if model.h.is_smooth else _dual
-        oracle, pair, lipschitz, setup = form(model, guess, accuracy)
+        if model.h.is_smooth:
+            oracle, pair, lipschitz, setup = _primal(model, accuracy)
+        else:
+            unknown = guess.notes.lipschitz == 0
+            notes = when(unknown & accuracy.wanted, lambda _: _survey(model), guess.notes)
+            oracle, pair = _dual(model, guess.w, notes.rows, accuracy)
+            lipschitz, setup = notes.lipschitz, tally(vjp=1) + unknown * tally(jvp=_ROW_PROBES)
 
         def advance(state: _Iterate) -> _Iterate:
-            momentum = state.age / (state.age + 3)
+            momentum = state.age / (state.age + 2)
             ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), state.pair, state.previous)
             move = oracle(ahead, state.lipschitz)
             change = move.pair.point - ahead.point
@@ -87,16 +105,15 @@ class FastGradient(Subsolver):
                 step=move.step._replace(solved=move.step.solved & ~too_long),
             )
 
-        u, image = jnp.zeros_like(model.x), jnp.zeros_like(model.c)
-        zero = jnp.zeros((), u.dtype)
-        nothing = Step(model.x, u, image, guess.w, guess.v, zero, u, jnp.asarray(False), tally())
+        nothing = Step.nothing(model, guess)
         end = jax.lax.while_loop(
             lambda state: accuracy.wanted & ~state.step.solved & (state.count < self.max_steps),
             advance,
-            _Iterate(pair, pair, zero, lipschitz, jnp.zeros((), int), nothing),
+            _Iterate(pair, pair, nothing.gap, lipschitz, jnp.zeros((), int), nothing),
         )
         each = tally(jvp=1, vjp=1, prox_h=1, prox_g=model.g is not None, inner_steps=1)
-        return end.step._replace(tally=setup + end.count * each)
+        learnt = None if model.h.is_smooth else notes._replace(lipschitz=end.lipschitz)
+        return end.step._replace(tally=setup + end.count * each, notes=learnt)
 
 
 def _visible(change: jax.Array, value: jax.Array) -> jax.Array:
@@ -104,9 +121,7 @@ def _visible(change: jax.Array, value: jax.Array) -> jax.Array:
     return jnp.maximum(jnp.abs(change) - 64 * epsilon(value) * value, 0)
 
 
-def _primal(
-    model: Model, guess: Guess, accuracy: Accuracy
-) -> tuple[_Oracle, _Pair, jax.Array, jax.Array]:
+def _primal(model: Model, accuracy: Accuracy) -> tuple[_Oracle, _Pair, jax.Array, jax.Array]:
     """Minimise the smooth `h(c + J u) + damping ‖u‖² / 2`, plus `g`."""
     h, jacobian = model.h, model.jacobian
     shape = model.g_steps(jnp.ones_like(model.x))
@@ -138,29 +153,33 @@ def _primal(
     return oracle, pair, lipschitz, tally(vjp=1, prox_h=1, prox_g=model.g is not None)
 
 
+def _survey(model: Model) -> _Notes:
+    rows = probe_norms(model.jacobian.jvp, model.x, jax.random.key(0), _ROW_PROBES) ** 2
+    mean = jnp.mean(rows)
+    # With rows of norm 1, the mean squared singular value is a lower bound on the largest.
+    lipschitz = jnp.full_like(mean, max(1, rows.size / model.x.size))
+    return _Notes(model.h.tie(rows + jnp.where(mean > 0, _ROW_FLOOR * mean, 1)), lipschitz)
+
+
 def _dual(
-    model: Model, guess: Guess, accuracy: Accuracy
-) -> tuple[_Oracle, _Pair, jax.Array, jax.Array]:
+    model: Model, start: jax.Array, rows: jax.Array, accuracy: Accuracy
+) -> tuple[_Oracle, _Pair]:
     """Minimise the paper's dual function `φ(w)`, with the rows of the Jacobian equilibrated."""
     h, jacobian, t = model.h, model.jacobian, 1 / model.damping
-    rows = probe_norms(jacobian.jvp, model.x, jax.random.key(0), _ROW_PROBES) ** 2
-    mean = jnp.mean(rows)
-    shape = t * h.tie(rows + jnp.where(mean > 0, 1e-3 * mean, 1))
 
     def oracle(ahead: _Pair, lipschitz: jax.Array) -> _Move:
         z, u, v = model.g_split(-t * ahead.product, t)
         image = jacobian.jvp(u)
-        steps = lipschitz * shape
+        steps = lipschitz * t * rows
         w = h.split(model.c, image + steps * ahead.point, steps)[1]
         slope = jacobian.vjp(w)
         residual = slope - ahead.product
         gap = model.h_gap(model.c + image, steps * (w - ahead.point), w)
         error = gap + t * inner(residual, residual) / 2
-        solved = accuracy.is_met(error, model.decrease(z, u, image))
+        rounding = 8 * epsilon(w) * inner(steps * w, w)
+        solved = accuracy.is_met(error - rounding, model.decrease(z, u, image))
         bend = t * jnp.sum(_visible(residual, model.secant[0]) ** 2)
         step = Step(z, u, image, w, v, gap, residual, solved, tally())
         return _Move(_Pair(w, slope), steps, bend, step)
 
-    lipschitz = jnp.asarray(max(1.0, model.c.size / model.x.size), t.dtype)
-    pair = _Pair(guess.w, jacobian.vjp(guess.w))
-    return oracle, pair, lipschitz, tally(jvp=_ROW_PROBES, vjp=1)
+    return oracle, _Pair(start, jacobian.vjp(start))

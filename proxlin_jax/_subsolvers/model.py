@@ -2,11 +2,12 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from .._core.counts import tally
 from .._core.numerics import inner
 from .._functions.term import Term
 from .._linearization.jacobians import Dense, Jacobian
@@ -52,6 +53,10 @@ class Model:
         """Return `H u`."""
         return jnp.zeros_like(u) if self.curvature is None else self.curvature.matrix @ u
 
+    def residual(self, u: jax.Array, w: jax.Array, v: jax.Array) -> jax.Array:
+        """Return the model's subgradient at `u`, for these slopes of `h` and `g`."""
+        return self.jacobian.vjp(w) + v + self.damping * u + self.bend(u)
+
     def g_steps(self, t: jax.Array) -> jax.Array:
         """Return steps in `u`, as close to `t` as the proximal map of `g` allows."""
         t = jnp.broadcast_to(t, self.x.shape)
@@ -79,11 +84,18 @@ class Model:
 
 
 class Guess(NamedTuple):
-    """A warm start: slopes `w` of `h` and `v` of `g`, and the expected length of `u`."""
+    """A warm start.
+
+    Attributes:
+        w: A slope of `h`, as `v` is of `g`.
+        reach: The expected length of `u`.
+        notes: What a subsolver learnt about a similar Jacobian. Zeros mean nothing is known.
+    """
 
     w: jax.Array
     v: jax.Array
     reach: jax.Array
+    notes: Any = None
 
 
 class Accuracy(NamedTuple):
@@ -120,8 +132,9 @@ class Step(NamedTuple):
         v: A slope of `g` near `z`.
         gap: How far `w` and `v` are from being subgradients at those points, in value.
         residual: `Jᵀ w + v + damping u + H u`.
-        solved: Whether the accuracy was reached within the subsolver's limit.
+        solved: Whether the subsolver reached the accuracy, or the best that rounding allows.
         tally: The operations done.
+        notes: New notes for the next `Guess`, if there are any.
     """
 
     z: jax.Array
@@ -133,6 +146,14 @@ class Step(NamedTuple):
     residual: jax.Array
     solved: jax.Array
     tally: jax.Array
+    notes: Any = None
+
+    @classmethod
+    def nothing(cls, model: Model, guess: Guess) -> "Step":
+        """Return the step that stays at `x`, with no claim to accuracy."""
+        u, image = jnp.zeros_like(model.x), jnp.zeros_like(model.c)
+        zero, unknown = jnp.zeros((), u.dtype), jnp.full_like(u, jnp.inf)
+        return cls(model.x, u, image, guess.w, guess.v, zero, unknown, jnp.asarray(False), tally())
 
 
 class Subsolver(abc.ABC):
@@ -143,6 +164,10 @@ class Subsolver(abc.ABC):
 
     def _misfit(self, h: Term, g: Term | None) -> str | None:
         """Say what the subsolver needs, if `h` and `g` do not have it."""
+        return None
+
+    def _blank_notes(self, h: Term) -> Any:
+        """Return the `notes` of a first guess."""
         return None
 
     def _prepare(self, model: Model, guess: Guess) -> Model:

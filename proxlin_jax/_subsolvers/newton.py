@@ -13,22 +13,33 @@ from .line_search import line_search
 from .model import Accuracy, Guess, Model, Step, Subsolver
 from .stiffness import Side, convexify, natural_steps, newton_factor
 
-# Penalties, as multiples of their natural size: the first, and the growth per multiplier update.
+# Penalties, as multiples of their natural size: the first, and the growth after a slow update.
 _FIRST_PENALTY = 10.0
 _PENALTY_GROWTH = 10.0
 # The penalty on `g` must dominate the one on `h`, through which the same unknowns are pulled.
 _G_EMPHASIS = 10.0
+# Near the solution, this many iterations without halving the error mean that rounding has won.
+_PATIENCE = 6
+
+
+class _Lagrangian(NamedTuple):
+    """The multipliers and the penalty, and how far the last update moved the multipliers."""
+
+    w: jax.Array
+    v: jax.Array
+    penalty: jax.Array
+    moved: jax.Array
 
 
 class _Iterate(NamedTuple):
     u: jax.Array
     image: jax.Array
-    w: jax.Array
-    v: jax.Array
-    penalty: jax.Array
-    blocked: jax.Array
+    blocked: jax.Array  # whether the line search cut the last step short
+    lagrangian: _Lagrangian
+    best: Step
+    error: jax.Array  # that of `best`
+    idle: jax.Array
     count: jax.Array
-    step: Step
 
 
 @jax.tree_util.register_static
@@ -38,7 +49,10 @@ class Newton(Subsolver):
 
     A nonsmooth function is replaced by its Moreau envelope about a multiplier. Each time Newton's
     method has nearly minimised that augmented Lagrangian, the multiplier moves to the envelope's
-    slope and the smoothing shrinks.
+    slope.
+
+    Attributes:
+        max_steps: The most Newton steps for one subproblem.
     """
 
     max_steps: int = 100
@@ -47,85 +61,89 @@ class Newton(Subsolver):
         return convexify(model, guess, keep_if_definite=True)
 
     def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
-        h, g, jacobian = model.h, model.g, model.jacobian
         h_natural, g_natural = natural_steps(model, guess.reach)
-        sharp_g = g is not None and not g.is_smooth
-        # Beyond this, rounding in the proximal point would swamp the slope derived from it.
-        most_penalty = epsilon(model.x) ** -0.6
+        eps, (slope, length) = epsilon(model.x), model.secant
 
         def advance(state: _Iterate) -> _Iterate:
-            h_steps, g_steps = h_natural / state.penalty, g_natural / (_G_EMPHASIS * state.penalty)
-            sides = Side.of_h(model, state.w, h_steps), Side.of_g(model, state.v, g_steps)
+            old, wanted = state.lagrangian, accuracy.wanted & ~state.best.solved
+            steps = h_natural / old.penalty, g_natural / (_G_EMPHASIS * old.penalty)
+            sides = Side.of_h(model, old.w, steps[0]), Side.of_g(model, old.v, steps[1])
+            move = _descend(model, sides, state, guess.reach, wanted)
+            step, moved = _extract(model, move, old, steps)
 
-            def gradient(u: jax.Array, image: jax.Array) -> tuple[jax.Array, ...]:
-                w, v = sides[0].slope(image), sides[1].slope(u)
-                return jacobian.vjp(w) + v + model.damping * u + model.bend(u), w, v
+            error = step.gap + moved + 10 * move.decrement
+            decrease = model.decrease(step.z, step.u, step.image)
+            idle = jnp.where(error < state.error / 2, 0, state.idle + 1)
+            met = accuracy.is_met(error, decrease)
+            best, error = select(
+                met | (error < state.error), (step, error), (state.best, state.error)
+            )
+            rounded = (idle >= _PATIENCE) & (error <= eps**0.5 * slope * length)
+            best = best._replace(solved=met | rounded, tally=state.best.tally + step.tally)
 
-            start = gradient(state.u, state.image)[0]
-            # Where the model is flat the Newton step is enormous, and a line search would stop at
-            # one kink per iteration. After such a step, limit the next to a plausible length.
-            radius = 10 * jnp.maximum(guess.reach, norm(state.u))
-            brake = jnp.where(state.blocked & (radius > 0), norm(start) / radius, 0)
-            factor = newton_factor(model, sides, state.u, state.image, model.damping + brake)
-            if model.curvature is not None:
-                matrix, active, _ = model.curvature
-                curved = when(active, lambda factor: factor.plus(matrix), factor)
-                factor = select(curved.is_finite, curved, factor)
-            du = -factor.solve(start)
-            dimage = jacobian.jvp(du)
-            descent = -inner(start, du)
-            wanted = accuracy.wanted & ~state.step.solved & (descent > epsilon(du) * accuracy.floor)
-            length, evaluations = _search(model, sides, state, (du, dimage), descent, wanted)
-            u, image = state.u + length * du, state.image + length * dimage
+            # A larger penalty converges faster, but magnifies rounding in the slopes.
+            slow = (moved > old.moved / 100) & (moved > 1e3 * accuracy.floor)
+            penalty = jnp.minimum(old.penalty * jnp.where(slow, _PENALTY_GROWTH, 1), eps**-0.6)
+            new = select(
+                move.decrement <= moved / 10, _Lagrangian(step.w, step.v, penalty, moved), old
+            )
+            return _Iterate(
+                move.u, move.image, move.blocked, new, best, error, idle, state.count + 1
+            )
 
-            residual, w, v = gradient(u, image)
-            z, u_z, image_z = model.x + u / model.scale, u, image
-            if sharp_g:
-                z, u_z, _ = model.g_split(u + g_steps * state.v, g_steps)
-                image_z = jacobian.jvp(u_z)
-            offset = image_z - image + (0 if h.is_smooth else h_steps * (w - state.w))
-            gap = model.h_gap(model.c + image_z, offset, w)
-            # The multipliers' own move measures how far the smoothing is from exact.
-            moved = sharp_g * inner(g_steps, (v - state.v) ** 2)
-            moved += (not h.is_smooth) * inner(h_steps, (w - state.w) ** 2)
-            decrement = jnp.sum(factor.whiten(residual) ** 2)
-            blocked = length < 0.5
-            decrement = jnp.where(blocked, jnp.maximum(decrement, length * descent), decrement)
-            error = gap + moved + 10 * decrement
-            solved = accuracy.is_met(error, model.decrease(z, u_z, image_z))
-            update = decrement <= 0.1 * moved
-            operations = tally(jvp=1 + sharp_g, vjp=2, factorizations=1, inner_steps=1)
-            operations += (evaluations + 2) * tally(prox_h=1, prox_g=g is not None)
-            residual += model.damping * (u_z - u) + model.bend(u_z - u)
-            step = Step(z, u_z, image_z, w, v, gap, residual, solved, state.step.tally + operations)
-            stiffer = jnp.minimum(state.penalty * _PENALTY_GROWTH, most_penalty)
-            w, v, penalty = select(update, (w, v, stiffer), (state.w, state.v, state.penalty))
-            return _Iterate(u, image, w, v, penalty, blocked, state.count + 1, step)
-
-        u, image, no = jnp.zeros_like(model.x), jnp.zeros_like(model.c), jnp.asarray(False)
-        zero = jnp.zeros((), u.dtype)
-        nothing = Step(model.x, u, image, guess.w, guess.v, zero, u, no, tally())
-        first = _Iterate(
-            u, image, guess.w, guess.v, zero + _FIRST_PENALTY, no, jnp.zeros((), int), nothing
-        )
+        nothing = Step.nothing(model, guess)
+        zero, none = nothing.gap, jnp.zeros((), int)
+        lagrangian = _Lagrangian(guess.w, guess.v, zero + _FIRST_PENALTY, zero + jnp.inf)
         return jax.lax.while_loop(
-            lambda state: accuracy.wanted & ~state.step.solved & (state.count < self.max_steps),
+            lambda state: accuracy.wanted & ~state.best.solved & (state.count < self.max_steps),
             advance,
-            first,
-        ).step
+            _Iterate(
+                nothing.u,
+                nothing.image,
+                nothing.solved,
+                lagrangian,
+                nothing,
+                zero + jnp.inf,
+                none,
+                none,
+            ),
+        ).best
 
 
-def _search(
-    model: Model,
-    sides: tuple[Side, Side],
-    state: _Iterate,
-    direction: tuple[jax.Array, jax.Array],
-    descent: jax.Array,
-    wanted: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """Minimise the augmented Lagrangian along `direction`, which is a step and its image."""
-    du, dimage = direction
-    pull = model.damping * du + model.bend(du)
+class _Move(NamedTuple):
+    """Where a Newton step ends, the gradient and slopes there, and about twice what is left."""
+
+    u: jax.Array
+    image: jax.Array
+    gradient: jax.Array
+    w: jax.Array
+    v: jax.Array
+    decrement: jax.Array
+    blocked: jax.Array
+    tally: jax.Array
+
+
+def _descend(
+    model: Model, sides: tuple[Side, Side], state: _Iterate, reach: jax.Array, wanted: jax.Array
+) -> _Move:
+    """Take one Newton step on the augmented Lagrangian, with a line search."""
+
+    def gradient(u: jax.Array, image: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        w, v = sides[0].slope(image), sides[1].slope(u)
+        return model.residual(u, w, v), w, v
+
+    start = gradient(state.u, state.image)[0]
+    # Where the model is flat the Newton step is enormous, and a line search would stop at one
+    # kink per iteration. After such a step, limit the next to a plausible length.
+    radius = 10 * jnp.maximum(reach, norm(state.u))
+    brake = jnp.where(state.blocked & (radius > 0), norm(start) / radius, 0)
+    factor = newton_factor(model, sides, state.u, state.image, model.damping + brake)
+    if model.curvature is not None:
+        matrix, active, _ = model.curvature
+        curved = when(active & wanted, lambda factor: factor.plus(matrix), factor)
+        factor = select(curved.is_finite, curved, factor)
+    du = -factor.solve(start)
+    dimage, pull = model.jacobian.jvp(du), model.damping * du + model.bend(du)
 
     def derivatives(length: jax.Array) -> tuple[jax.Array, jax.Array]:
         u, image = state.u + length * du, state.image + length * dimage
@@ -135,4 +153,30 @@ def _search(
             second += inner(side.hessian_times(at, along), along)
         return first, second
 
-    return line_search(derivatives, descent, wanted)
+    descent = -inner(start, du)
+    length, evaluations = line_search(derivatives, descent, wanted & (descent > 0))
+    u, image, blocked = state.u + length * du, state.image + length * dimage, length < 0.5
+    end, w, v = gradient(u, image)
+    decrement = jnp.maximum(jnp.sum(factor.whiten(end) ** 2), blocked * length * descent)
+    operations = tally(jvp=1, vjp=2, factorizations=1, inner_steps=1)
+    operations += (evaluations + 2) * tally(prox_h=1, prox_g=model.g is not None)
+    return _Move(u, image, end, w, v, decrement, blocked, operations)
+
+
+def _extract(
+    model: Model, move: _Move, old: _Lagrangian, steps: tuple[jax.Array, jax.Array]
+) -> tuple[Step, jax.Array]:
+    """Return the feasible step nearest to `move`, and how far the multipliers would move."""
+    (u, image, gradient, w, v), operations = move[:5], move.tally
+    z, offset, moved = model.x + u / model.scale, jnp.zeros_like(w), jnp.zeros((), w.dtype)
+    if not model.h.is_smooth:
+        offset = steps[0] * (w - old.w)
+        moved += inner(offset, w - old.w)
+    if model.g is not None and not model.g.is_smooth:
+        z, u, _ = model.g_split(u + steps[1] * old.v, steps[1])
+        image, operations = model.jacobian.jvp(u), operations + tally(jvp=1, prox_g=1)
+        offset += image - move.image
+        gradient += model.damping * (u - move.u) + model.bend(u - move.u)
+        moved += inner(steps[1] * (v - old.v), v - old.v)
+    gap = model.h_gap(model.c + image, offset, w)
+    return Step(z, u, image, w, v, gap, gradient, jnp.asarray(False), operations), moved

@@ -58,9 +58,8 @@ class Program:
 
     def gradient(self, unknowns: jax.Array, w: jax.Array) -> jax.Array:
         """Return `B ξ + cost + Aᵀ w`."""
-        model, u = self._model, unknowns[: self._n]
         h_part, g_part = self._parts(w)
-        pull = model.jacobian.vjp(h_part.sum(0)) + g_part.sum(0) + model.damping * u + model.bend(u)
+        pull = self._model.residual(unknowns[: self._n], h_part.sum(0), g_part.sum(0))
         return _join(pull, self._h.cost - jnp.tensordot(self._h.coupling, h_part, 2))
 
     def factor(self, stiffness: jax.Array) -> Factor:
@@ -115,8 +114,7 @@ class Program:
             harmless = snapped[-1] <= jnp.maximum(plain[-1], 2 * gap + rounding)
             z, u, image, loss = select(harmless, snapped, plain)
             gap, operations = gap + jnp.maximum(loss, 0), operations + tally(jvp=2, prox_g=2)
-        residual = model.jacobian.vjp(w) + v + model.damping * u + model.bend(u)
-        return Step(z, u, image, w, v, gap, residual, jnp.asarray(True), operations)
+        return Step(z, u, image, w, v, gap, model.residual(u, w, v), jnp.asarray(True), operations)
 
     def _feasible(self, u: jax.Array) -> jax.Array:
         z = self._model.x + u / self._model.scale

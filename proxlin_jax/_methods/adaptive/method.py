@@ -15,10 +15,12 @@ from ..base import Method, State, Tolerance, first_state
 from ..problem import Composite
 from .rescale import needs_rescaling, rescale_memory, rescale_point, rescale_problem, unit_factor
 from .search import Proposal
-from .site import P, Point
+from .site import Point
 from .step import Memory, take_step
 from .stopping import Criteria, Verdict
 
+# As a share of the natural damping, with which a first-order method on the dual starts.
+_FIRST_DAMPING = 0.01
 _MOST_REFUSALS = 10
 # A matrix-free start that needs more steps than this lacks the curvature of `c`.
 _MOST_STEPS_BEFORE_DENSE = 30
@@ -66,22 +68,25 @@ class Adaptive(Method):
         slope, length = h.secant(point.c)
         w = h.gradient(point.c) if h.is_smooth else jnp.zeros_like(point.c)
         no, zero = jnp.asarray(False), jnp.zeros_like(value)
-        guess = Guess(w, jnp.zeros_like(x), length)
+        guess = Guess(w, jnp.zeros_like(x), length, None if free is None else free._blank_notes(h))
         memory = Memory(
             point=point,
-            proposal=Proposal(guess, zero, ~no, no, Verdict(no, no, no, zero)),
+            proposal=Proposal(guess, zero, zero, ~no, no, Verdict(no, no, no, zero)),
             sizes=jnp.zeros_like(x),
             extent=jnp.abs(x),
-            damping=slope / length * (P["lam0"] if free is None or h.is_smooth else P["fg0"]),
+            damping=slope / length * (_FIRST_DAMPING if free is None or h.is_smooth else 1),
             natural=slope / length,
             first_value=value,
             refusals=jnp.asarray(_MOST_REFUSALS, int),
             idle=jnp.zeros((), int),
+            drift=zero + jnp.inf,
             unit=unit,
             key=key,
             dense=jnp.asarray(free is None),
         )
-        return first_state(problem, x, value, finite, _w=w / unit, _tally=operations, _memory=memory)
+        return first_state(
+            problem, x, value, finite, _w=w / unit, _tally=operations, _memory=memory
+        )
 
     def _step(self, problem: Composite, state: State, tolerance: Tolerance) -> State:
         free, dense = self._plan(problem)

@@ -17,7 +17,9 @@ from .step import Memory
 
 def needs_rescaling(problem: Composite) -> bool:
     """Tell whether the problem is a float32 sum of squares, whose minimisers ignore a factor."""
-    homogeneous = problem.h.function._is_square and (problem.g is None or problem.g.function._is_set)
+    homogeneous = problem.h.function._is_square and (
+        problem.g is None or problem.g.function._is_set
+    )
     return homogeneous and problem.x0.dtype == jnp.float32
 
 
@@ -41,8 +43,10 @@ def rescale_problem(problem: Composite, unit: jax.Array) -> Composite:
 def rescale_memory(memory: Memory) -> Memory:
     """Choose a new unit for the current point."""
     factor = jnp.clip(memory.unit * unit_factor(memory.point), 2.0**-120, 2.0**120) / memory.unit
-    w, v, reach = memory.proposal.guess
-    guess = memory.proposal.guess._replace(w=factor * w, v=factor * v * factor, reach=factor * reach)
+    w, v, reach, _ = memory.proposal.guess
+    guess = memory.proposal.guess._replace(
+        w=factor * w, v=factor * v * factor, reach=factor * reach
+    )
     return memory._replace(
         point=rescale_point(memory.point, factor),
         proposal=memory.proposal._replace(guess=guess),

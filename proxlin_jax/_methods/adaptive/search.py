@@ -9,12 +9,16 @@ from ..._core.control import select
 from ..._core.counts import tally
 from ..._core.numerics import divide, inner, norm
 from ..._subsolvers.model import Accuracy, Guess, Model, Step, Subsolver
-from .site import P, Point, Site
+from .site import Point, Site
 from .stopping import Criteria, Verdict, judge
 
 # Ratios of the actual decrease to the predicted one.
 _ACCEPTABLE = 1e-4
+POOR, GOOD = 0.25, 0.75
 _MOST_REJECTIONS = 60
+_MOST_CORRECTIONS = 5
+# Each correction is damped this much more than the last, so it restores without going on.
+_CORRECTION_DAMPING = 30.0
 
 
 class Proposal(NamedTuple):
@@ -23,12 +27,14 @@ class Proposal(NamedTuple):
     Attributes:
         guess: Its slopes, and the length of its step.
         predicted: The decrease of the model.
+        twist: The relative change of the Jacobian along the step, if it is not formed.
         solved: Whether the subsolver reached its accuracy.
         curved: Whether the next model should include the curvature of `c`.
     """
 
     guess: Guess
     predicted: jax.Array
+    twist: jax.Array
     solved: jax.Array
     curved: jax.Array
     verdict: Verdict
@@ -81,12 +87,15 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
     point is rejected, more heavily damped steps from it may correct it.
     """
     problem, guess = site.problem, first.proposal.guess
-    floor = site.noise(guess.w, guess.v) / 10
-    relative = P["rel"] if subsolver._needs_matrix else P["fgrel"]
+    # Further digits cost a Newton-type subsolver little, and a first-order one much.
+    relative, share = (0.01, 0.1) if subsolver._needs_matrix else (0.1, 0.5)
+    floor = share * site.noise(guess.w, guess.v)
 
     def attempt(state: Search) -> Search:
         plain, last = state.corrections == 0, state.proposal
-        damping = jnp.where(plain, state.damping, jnp.maximum(P["cd"] * state.damping, P["cf"] * last.firmness))
+        damping = state.damping * _CORRECTION_DAMPING ** state.corrections.astype(
+            state.damping.dtype
+        )
         model, setup = site.model(state.point, damping)
         model = subsolver._prepare(model, guess)
         ceiling = jnp.where(plain, jnp.inf, last.predicted)
@@ -113,16 +122,16 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
         better = plain | (ratio > state.ratio)
         correct = (
             (better & ~over & step.solved & (proposal.predicted > 0))
-            & (ratio < P["soc"])
+            & (ratio < GOOD)
             & (ratio > -jnp.inf)
-            & (state.corrections < P["nsoc"])
-            & (~plain | (astray > P["astray"] * proposal.predicted))
-            & (norm(problem.h.weights() * error) < P["kap"] * proposal.guess.reach)
+            & (state.corrections < _MOST_CORRECTIONS)
+            & (~plain | (astray > (1 - GOOD) * proposal.predicted))
+            & (norm(problem.h.weights() * error) < 3 * proposal.guess.reach)
         )
         point, ratio = select(better, (point, ratio), (state.point, state.ratio))
         failed = ~correct & (ratio < _ACCEPTABLE)
         reject = failed & ~over
-        growth = jnp.where(ratio < -100, 10, P["up"])
+        growth = jnp.where(ratio < -100, 10, 3)
         raised = jnp.maximum(growth * state.damping, (growth - 1) * proposal.firmness)
         reject &= (state.rejections < _MOST_REJECTIONS) & jnp.isfinite(raised)
         return Search(
@@ -157,13 +166,15 @@ def _propose(
         # `w·error` is what the curvature would have added to the model. A sum of squares that is
         # falling fast needs none, since its slopes `w` are about to vanish.
         bent = inner(w, error)
-        helps = jnp.abs(bent) > P["curv"] * predicted
+        helps = jnp.abs(bent) > predicted / 10
         if model.h.function._is_square:
-            helps &= actual < P["fast"] * site.value
+            helps &= actual < site.value / 5
         unexplained = jnp.abs(bent - inner(step.u, site.curvature.matrix @ step.u) / 2)
-        misleads = unexplained > jnp.abs(bent) + P["off"] * predicted + site.noise(w, v)
+        misleads = unexplained > jnp.abs(bent) + site.noise(w, v)
         curved = jnp.where(site.curvature.active, ~misleads, curved | helps)
-    return Proposal(Guess(w, v, reach), predicted, step.solved, curved, verdict)
+    guess = Guess(w, v, reach, last.guess.notes if step.notes is None else step.notes)
+    twist = divide(norm(error), norm(step.image)) if model.curvature is None else 0 * reach
+    return Proposal(guess, predicted, twist, step.solved, curved, verdict)
 
 
 def _is_plateau(site: Site, point: Point) -> jax.Array:
@@ -172,5 +183,5 @@ def _is_plateau(site: Site, point: Point) -> jax.Array:
     A fall that the residuals share is progress, and a model with curvature foresees its own.
     """
     shared = jnp.minimum(1, divide(norm(point.c), norm(site.point.c), 1))
-    lost = jnp.any(point.norms < P["collapse"] * shared * site.point.norms)
+    lost = jnp.any(point.norms < shared * site.point.norms / 10)
     return lost if site.curvature is None else lost & ~site.curvature.active

@@ -12,10 +12,9 @@ from ..._linearization.jacobians import Dense
 from ..._subsolvers.model import Curvature, Model
 from ..problem import Composite
 
-P = dict(mem=0.9, lam0=1e-2, soc=0.75, nsoc=3, curv=0.1, fast=0.2, collapse=0.1, down=1e-3, up=3.0, k=2.0, fg0=1.0, fgrel=0.1, rel=0.01, kap=1.0, cd=10.0, cf=0.0, off=1.0, cap=1/3, grow=1/3, astray=0.25)
-
 # The rounding error of `c`, in spacings of its largest terms.
 _ROUNDING = 4
+_SCALE_MEMORY = 0.9
 
 
 class Point(NamedTuple):
@@ -87,12 +86,14 @@ class Site:
         slope, length = secant = problem.h.secant(c)
         # A scale that could only grow would freeze unknowns, and one that followed the norms at
         # once would release an unknown just as it loses its effect.
-        sizes = jnp.maximum(norms, P["mem"] * past[0])
+        sizes = jnp.maximum(norms, _SCALE_MEMORY * past[0])
         if curvature is not None:
             bends = jnp.sqrt(jnp.abs(jnp.diagonal(curvature.matrix)))
             sizes = jnp.maximum(sizes, bends * jnp.sqrt(length / slope))
         tiny = float(jnp.finfo(x.dtype).tiny)
-        scale = jnp.where(sizes > tiny, sizes, jnp.maximum(divide(length, jnp.abs(x), length), tiny))
+        scale = jnp.where(
+            sizes > tiny, sizes, jnp.maximum(divide(length, jnp.abs(x), length), tiny)
+        )
         if curvature is not None:
             curvature = curvature._replace(matrix=curvature.matrix / scale / scale[:, None])
         if jacobian is None:
@@ -117,7 +118,8 @@ class Site:
         """Return the change of the objective that rounding hides, given slopes of `h` and `g`."""
         h, (x, c, *_), (slope, length) = self.problem.h, self.point, self.secant
         nearby = h.gradient(c) if h.is_smooth else h.weights() * slope / c.size**0.5
-        inherent = inner(jnp.abs(v), jnp.abs(self.scale * x)) + slope * length
+        inherent = inner(jnp.abs(v), jnp.abs(self.scale * x))
+        inherent += jnp.minimum(jnp.abs(self.value), slope * length)
         return inner(jnp.maximum(jnp.abs(w), jnp.abs(nearby)), self.blur) + epsilon(x) * inherent
 
     def visible(self, error: jax.Array) -> jax.Array:

@@ -14,11 +14,12 @@ from ..._linearization.jacobians import probe_norms
 from ..._subsolvers.model import Curvature, Subsolver
 from ..base import State
 from ..problem import Composite
-from .search import Proposal, Search, search
-from .site import P, Point, Site
+from .search import GOOD, POOR, Proposal, Search, search
+from .site import Point, Site
 from .stopping import Criteria
 
 _COLUMN_PROBES = 16
+_MOST_DRIFT = 0.1
 # A step without visible progress adds 1 to `idle` if it is still shrinking, and otherwise this.
 _WASTED = 10
 _IDLE_IF_SETTLED = 2 * _WASTED
@@ -34,6 +35,7 @@ class Memory(NamedTuple):
         natural: The damping that was natural at the start, at which `stationarity` is reported.
         refusals: See `Search`.
         idle: A measure of the steps since the last visible progress.
+        drift: The relative change of the Jacobian since its norms were estimated.
         unit: The factor by which `c` is multiplied in all of the above.
         key: The source of the probes that estimate norms without a matrix.
         dense: Whether the dense subsolver is the one in use.
@@ -48,6 +50,7 @@ class Memory(NamedTuple):
     first_value: jax.Array
     refusals: jax.Array
     idle: jax.Array
+    drift: jax.Array
     unit: jax.Array
     key: jax.Array | None
     dense: jax.Array
@@ -57,11 +60,12 @@ def take_step(problem: Composite, state: State, subsolver: Subsolver, criteria: 
     """Scale the problem, search for a step, and decide whether the solve has ended."""
     memory: Memory = state._memory
     if subsolver._needs_matrix:
-        point = memory.point
         curvature, operations = _curvature(problem, memory, state.running)
     else:
-        point, curvature = _probed(problem, memory), None
-        operations = tally(c=1, vjp=_COLUMN_PROBES)
+        stale = state.running & ~(memory.drift < _MOST_DRIFT)
+        memory = when(stale, lambda memory: _probed(problem, memory), memory)
+        curvature, operations = None, stale * tally(c=1, vjp=_COLUMN_PROBES)
+    point = memory.point if subsolver._needs_matrix else memory.point._replace(jacobian=None)
     site = Site.at(problem, point, (memory.sizes, memory.extent), curvature)
     guess = memory.proposal.guess
     last = memory.proposal._replace(guess=guess._replace(v=guess.v / site.scale))
@@ -92,6 +96,7 @@ def take_step(problem: Composite, state: State, subsolver: Subsolver, criteria: 
         damping=_next_damping(found, dual=not (subsolver._needs_matrix or problem.h.is_smooth)),
         refusals=found.refusals,
         idle=idle,
+        drift=memory.drift + proposal.twist,
     )
     return dataclasses.replace(
         state,
@@ -119,22 +124,28 @@ def _curvature(
     return Curvature(matrix, active), active * tally(c=1, hvp=x.size)
 
 
-def _probed(problem: Composite, memory: Memory) -> Point:
-    """Return the current point without a Jacobian, and with estimated column norms."""
+def _probed(problem: Composite, memory: Memory) -> Memory:
+    """Estimate the column norms afresh, and discard what the subsolver knows of the Jacobian."""
     x, c, *_ = memory.point
     assert memory.key is not None
     vjp, weights = problem.c.products(x).vjp, problem.h.weights()
-    return Point(x, c, probe_norms(lambda s: vjp(weights * s), c, memory.key, _COLUMN_PROBES), None)
+    norms = probe_norms(lambda signs: vjp(weights * signs), c, memory.key, _COLUMN_PROBES)
+    guess = memory.proposal.guess
+    guess = guess._replace(notes=jax.tree.map(jnp.zeros_like, guess.notes))
+    return memory._replace(
+        point=memory.point._replace(norms=norms),
+        proposal=memory.proposal._replace(guess=guess),
+        drift=jnp.zeros_like(memory.drift),
+    )
 
 
 def _next_damping(found: Search, *, dual: bool) -> jax.Array:
     """Relax the damping in proportion to how well the model predicted."""
     ratio, proposal = found.ratio, found.proposal
-    least = jnp.where(found.rejections > 0, P["grow"], P["down"])
-    factor = jnp.clip(P["k"] * jnp.abs(1 - ratio), least, jnp.maximum(least, P["cap"]))
-    factor = jnp.where(ratio > 0.75, factor, jnp.where(ratio > 0.25, 1, 2))
+    factor = jnp.where(found.rejections > 0, 1 / 3, jnp.clip(2 * jnp.abs(1 - ratio), 1e-3, 1 / 3))
+    factor = jnp.where(ratio > GOOD, factor, jnp.where(ratio > POOR, 1, 2))
     if dual:
         # A first-order method on the dual slows as the damping falls, so keep what does no harm.
-        binding = (found.damping > proposal.firmness / 5) | proposal.verdict.flat
+        binding = (found.damping > 0.8 * proposal.firmness) | proposal.verdict.flat
         factor = jnp.where(proposal.solved, jnp.maximum(factor, jnp.where(binding, 1 / 3, 1)), 3)
     return jnp.maximum(found.damping * factor, 1e3 * float(jnp.finfo(ratio.dtype).tiny))

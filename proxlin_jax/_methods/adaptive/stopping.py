@@ -64,21 +64,18 @@ def judge(
     force = step.residual - model.damping * step.u
     gradient = force - model.bend(step.u)
 
-    # Each unknown's force is compared with the most that `h` and `g` could exert on it.
-    slope = jnp.maximum(site.secant[0], norm(divide(step.w, h.weights())))
-    strength = slope * jnp.where(norms > 0, norms / site.scale, 1) + jnp.abs(step.v)
-    imbalance = jnp.max(jnp.abs(force) / strength)
+    strength = _strength(site, step)
     # On a plateau the curvature balances a vanishing slope, while the unknown keeps moving.
     resting = jnp.all(
         (move <= jnp.maximum(rtol, eps**0.25) * site.extent)
         | (jnp.abs(gradient) <= eps ** (1 / 3) * strength)
     )
-    balanced = resting & (imbalance <= eps ** (1 / 3))
+    balanced = resting & jnp.all(jnp.abs(force) <= eps ** (1 / 3) * strength)
     slight = (offer <= eps**0.5 * objective + noise) | jnp.all(move <= eps**0.5 * site.extent)
 
     within_rtol = (
         resting
-        & (imbalance <= rtol**criteria.force_power)
+        & jnp.all(jnp.abs(force) <= rtol**criteria.force_power * strength)
         & (offer <= rtol * objective + noise)
         & (norm(norms * move) <= rtol * norm(norms * x))
     )
@@ -89,11 +86,27 @@ def judge(
     if h.is_smooth and model.g is None:
         stationarity = norm(site.scale * model.jacobian.vjp(h.gradient(c)))
     else:
-        stationarity = norm(site.scale * jnp.maximum(jnp.abs(gradient), criteria.damping * jnp.abs(step.u)))
+        stationarity = norm(
+            site.scale * jnp.maximum(jnp.abs(gradient), criteria.damping * jnp.abs(step.u))
+        )
     within_atol = (atol > 0) & (stationarity <= atol) & step.solved
+    settled = slight & (balanced | was_settled)
     return Verdict(
         converged=within_rtol | (balanced & exhausted) | within_atol,
-        settled=slight & (balanced | was_settled),
-        flat=offer <= noise,
+        settled=settled,
+        flat=(offer <= noise) | (settled & step.solved & (decrease <= step.gap)),
         stationarity=stationarity,
     )
+
+
+def _strength(site: Site, step: Step) -> jax.Array:
+    """Return, for each unknown, the most force that `h` and `g` could exert on it."""
+    h, (_, c, norms, _) = site.problem.h, site.point
+    nearby = norm(h.weights() * c) if h.function._is_square else site.secant[0]
+    slope = jnp.maximum(nearby, norm(divide(step.w, h.weights())))
+    strength = slope * jnp.where(norms > 0, norms / site.scale, 1)
+    if site.curvature is not None:
+        # Where a column vanishes at the solution, it is the curvature that holds the unknown.
+        restoring = jnp.abs(jnp.diagonal(site.curvature.matrix)) * site.scale * site.extent
+        strength = jnp.maximum(strength, jnp.minimum(restoring, slope))
+    return strength + jnp.abs(step.v)

@@ -1,0 +1,36 @@
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks.problems.data import NoDataError
+
+settings.register_profile(
+    "quick",
+    max_examples=20,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except NoDataError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Every executable holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
