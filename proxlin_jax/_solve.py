@@ -46,8 +46,8 @@ def solve(
 
     Args:
         c: A smooth function `c(x, *args)` that returns a pytree of real or complex arrays. It is
-            evaluated only inside the domain of `g`. As under `jit`, it is compiled once per function
-            object, along with whatever it captures: pass data that changes through `args`.
+            evaluated only inside the domain of `g`. As under `jit`, it is compiled once per
+            function object, with whatever it captures: pass data that changes through `args`.
         x0: The start: an array or a pytree of arrays, real or complex. A list of numbers becomes
             one array. A start outside the domain of `g` is projected onto it.
         h: A finite convex function of `c(x)`, or a pytree of them with one per subtree.

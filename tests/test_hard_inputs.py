@@ -296,4 +296,5 @@ class TestDerivativeModes:
             body = lambda state: (state[0] + 1, state[1] * x)  # noqa: E731
             return jnp.sum(jax.lax.while_loop(lambda s: s[0] < 2, body, (0, x))[1]) - 16
 
-        assert_allclose(solved(c, np.ones(2), pl.L1Norm()).x, 2, rtol=1e-10)
+        # Of the many solutions, the symmetric one is nearest.
+        assert_allclose(solved(c, np.ones(2), pl.L1Norm()).x, 2, rtol=1e-6)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 _OPERATIONS = ("c", "jvp", "vjp", "prox_h", "prox_g", "hvp", "factorizations", "inner_steps")
 
@@ -41,9 +42,9 @@ class Counts:
         return f"Counts({', '.join(f'{name}={getattr(self, name)}' for name in _OPERATIONS)})"
 
 
-def tally(**operations: int) -> jax.Array:
+def tally(times: ArrayLike = 1, /, **operations: int) -> jax.Array:
     """Return counts as one vector, which a loop can carry and add in a single operation."""
     vector = np.zeros(len(_OPERATIONS), int)
     for name, count in operations.items():
         vector[_OPERATIONS.index(name)] = count
-    return jnp.asarray(vector)
+    return jnp.asarray(times, int) * jnp.asarray(vector)

@@ -97,11 +97,11 @@ def per_leaf(parameter: PyTree, tree: PyTree, name: str) -> list[jax.Array]:
             ) from error
         dtype = real_dtype(tree)
         return [value.astype(complex_dtype(dtype) if jnp.iscomplexobj(value) else dtype)]
-    branches, node = _children(tree)
+    branches, node = children(tree)
     if jax.tree_util.all_leaves([parameter]):
         parts = [parameter] * len(branches)
     else:
-        parts, parameter_node = _children(parameter)
+        parts, parameter_node = children(parameter)
         sequences = isinstance(tree, list | tuple) and isinstance(parameter, list | tuple)
         if parameter_node != node and not (sequences and len(parts) == len(branches)):
             raise ValueError(
@@ -112,7 +112,8 @@ def per_leaf(parameter: PyTree, tree: PyTree, name: str) -> list[jax.Array]:
     return [leaf for part, branch in pairs for leaf in per_leaf(part, branch, name)]
 
 
-def _children(tree: PyTree) -> tuple[list[PyTree], Any]:
+def children(tree: PyTree) -> tuple[list[PyTree], Any]:
+    """Flatten one level of a pytree. A leaf is its own only child."""
     return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 
 
@@ -131,7 +132,9 @@ def broadcast(parameter: PyTree, tree: PyTree, name: str) -> PyTree:
     """Expand `parameter` to the structure, shapes and precision of `tree`."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(per_leaf(parameter, tree, name), leaves, strict=True)
-    return structure.unflatten([broadcast_to(part, leaf.shape, name) for part, leaf in pairs])
+    return jax.tree.unflatten(
+        structure, [broadcast_to(part, leaf.shape, name) for part, leaf in pairs]
+    )
 
 
 def ravel(tree: PyTree) -> jax.Array:
@@ -143,7 +146,8 @@ def unravel(vector: jax.Array, like: PyTree) -> PyTree:
     """Invert `ravel`, restoring the shapes and dtypes of `like`."""
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(
+    values = [
         (part if jnp.iscomplexobj(leaf) else jnp.real(part)).reshape(leaf.shape).astype(leaf.dtype)
         for part, leaf in zip(parts, leaves, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, values)

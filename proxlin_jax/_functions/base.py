@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._core.trees import PyTree, as_array, as_inexact, broadcast, ravel, real_dtype
+from .._core.trees import PyTree, as_array, as_inexact, broadcast, children, ravel, real_dtype
 from .pieces import Pieces
 
 
@@ -31,7 +31,7 @@ class Requirement(NamedTuple):
         arrays = [part for part in parts if jax.tree_util.all_leaves([part])]
         if any(np.ndim(array) for array in arrays):
             parts = tuple(as_array(list(p)) if isinstance(p, list | tuple) else p for p in parts)
-        nodes = [jax.tree.flatten(p, is_leaf=lambda n, p=p: n is not p)[0] for p in parts]
+        nodes = [children(part)[0] for part in parts]
         if jax.tree_util.all_leaves(parts):
             values = [convert(part) for part in parts]
             try:
@@ -205,15 +205,15 @@ class ConvexFunction(abc.ABC):
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         fields = vars(self)
         names = tuple(name for name in fields if name not in self._static)
-        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
-        return children, (names, tuple((name, fields[name]) for name in self._static))
+        keyed = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
+        return keyed, (names, tuple((name, fields[name]) for name in self._static))
 
     @classmethod
-    def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
+    def _unflatten(cls, structure: tuple[Any, ...], values: Any) -> Self:
         # Transformations rebuild pytrees from placeholders, which `__init__` would reject.
         names, static = structure
         function = object.__new__(cls)
-        vars(function).update(zip(names, children, strict=True), **dict(static))
+        vars(function).update(zip(names, values, strict=True), **dict(static))
         return function
 
 

@@ -42,7 +42,7 @@ class Entrywise(Builtin):
         return [rule(self._unflatten((names, ()), c[count:]), *c[:count]) for c in columns]
 
     def _map(self, rule: Callable[..., jax.Array], y: PyTree, *others: PyTree) -> PyTree:
-        return jax.tree.structure(y).unflatten(self._each(rule, y, *others))
+        return jax.tree.unflatten(jax.tree.structure(y), self._each(rule, y, *others))
 
     def _value(self, y: PyTree) -> jax.Array:
         return jnp.sum(ravel(self._each(type(self)._leaf_value, y)))

@@ -170,10 +170,10 @@ class GroupL2(_Weighted):
 
     def _prox(self, y: PyTree, t: PyTree) -> PyTree:
         leaves = (shrink(leaf, t * weight, lengths) for leaf, lengths, weight in self._groups(y))
-        return jax.tree.structure(y).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(y), leaves)
 
     def _weights(self, y: PyTree) -> PyTree:
-        return jax.tree.structure(y).unflatten(weight for _, _, weight in self._groups(y))
+        return jax.tree.unflatten(jax.tree.structure(y), [group[2] for group in self._groups(y)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

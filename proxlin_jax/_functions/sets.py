@@ -167,7 +167,7 @@ class SecondOrderCone(_Set):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PSDCone(_Set):
-    """Symmetric, or Hermitian, positive semidefinite matrices in the last two axes of each array."""
+    """Symmetric or Hermitian positive semidefinite matrices in the last two axes of each array."""
 
     def _prox(self, y: PyTree, t: PyTree) -> PyTree:
         require_matrices(y, "PSDCone", square=True)

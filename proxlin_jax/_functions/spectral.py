@@ -63,7 +63,9 @@ def _shrink_singular_values_jvp(
     core = left @ adjoint(vh)
     twist = divide(f[..., :, None] + f[..., None, :], s[..., :, None] + s[..., None, :])
     within = _ramp_slopes(s - amount) * (core + adjoint(core)) + twist * (core - adjoint(core))
-    within = within / 2 - jnp.eye(s.shape[-1], dtype=s.dtype) * ((f > 0) * damount)[..., None]
+    within = (
+        within / 2 - jnp.eye(s.shape[-1], dtype=s.dtype) * jnp.where(f > 0, damount, 0)[..., None]
+    )
     ratio = divide(f, s)[..., None, :]
     outside = ((right - u @ core) * ratio) @ vh + (u * ratio) @ (left - core @ vh)
     return shrink_singular_values(a, amount), u @ within @ vh + outside

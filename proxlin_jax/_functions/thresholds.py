@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .._core.numerics import divide, norm
 
 _MOST_NEWTON_STEPS = 100
+_Ascent = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def level(heights: jax.Array, volume: ArrayLike, widths: ArrayLike = 1.0) -> jax.Array:
@@ -57,7 +58,7 @@ def shrink_weighted(y: jax.Array, weight: jax.Array, t: ArrayLike) -> jax.Array:
         step = divide(length - 1, jnp.sum(divide(divide(dual, length) ** 2, spread)))
         return jnp.where(s + step > 0, s + step, 0)
 
-    def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def advance(state: _Ascent) -> _Ascent:
         _, s, count = state
         return s, refine(s, *stop_gradient((y, weight, t))), count + 1
 

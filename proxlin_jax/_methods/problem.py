@@ -51,7 +51,7 @@ class Composite:
 class Problem:
     """The problem `min g(x) + h(c(x, *args))` from the start `x0`, as a pytree.
 
-    The arguments are those of `solve`. Pass it to a method's `init` and `step` to run your own loop.
+    The arguments are those of `solve`. A method's `init` and `step` take it.
     """
 
     def __init__(

@@ -49,7 +49,7 @@ class _Iterate(NamedTuple):
     previous: _Pair
     age: jax.Array  # steps since the last restart
     lipschitz: jax.Array
-    count: jax.Array
+    taken: jax.Array
     step: Step
 
 
@@ -86,7 +86,7 @@ class FastGradient(Subsolver):
             unknown = guess.notes.lipschitz == 0
             notes = when(unknown & accuracy.wanted, lambda _: _survey(model), guess.notes)
             oracle, pair = _dual(model, guess.w, notes.rows, accuracy)
-            lipschitz, setup = notes.lipschitz, tally(vjp=1) + unknown * tally(jvp=_ROW_PROBES)
+            lipschitz, setup = notes.lipschitz, tally(vjp=1) + tally(unknown, jvp=_ROW_PROBES)
 
         def advance(state: _Iterate) -> _Iterate:
             momentum = state.age / (state.age + 2)
@@ -101,19 +101,19 @@ class FastGradient(Subsolver):
                 previous=state.pair,
                 age=jnp.where(too_long | uphill, 0, state.age + 1),
                 lipschitz=state.lipschitz * jnp.where(too_long, 1.1 * excess, 1),
-                count=state.count + 1,
+                taken=state.taken + 1,
                 step=move.step._replace(solved=move.step.solved & ~too_long),
             )
 
         nothing = Step.nothing(model, guess)
         end = jax.lax.while_loop(
-            lambda state: accuracy.wanted & ~state.step.solved & (state.count < self.max_steps),
+            lambda state: accuracy.wanted & ~state.step.solved & (state.taken < self.max_steps),
             advance,
             _Iterate(pair, pair, nothing.gap, lipschitz, jnp.zeros((), int), nothing),
         )
         each = tally(jvp=1, vjp=1, prox_h=1, prox_g=model.g is not None, inner_steps=1)
         learnt = None if model.h.is_smooth else notes._replace(lipschitz=end.lipschitz)
-        return end.step._replace(tally=setup + end.count * each, notes=learnt)
+        return end.step._replace(tally=setup + end.taken * each, notes=learnt)
 
 
 def _visible(change: jax.Array, value: jax.Array) -> jax.Array:

@@ -31,7 +31,7 @@ class _Point(NamedTuple):
 class _Iterate(NamedTuple):
     point: _Point
     infeasibility: jax.Array  # the share that remains of the first point's residuals
-    count: jax.Array
+    taken: jax.Array
     solved: jax.Array
     going: jax.Array
 
@@ -70,8 +70,8 @@ class InteriorPoint(Subsolver):
             enough = gap + infeasibility * first_gap <= allowance
             exact = (gap <= accuracy.floor + eps**2 * first_gap) & (infeasibility <= 100 * eps)
             solved = enough | exact
-            going = finite & ~solved & (state.count + 1 < self.max_steps)
-            return _Iterate(point, infeasibility, state.count + 1, solved, going)
+            going = finite & ~solved & (state.taken + 1 < self.max_steps)
+            return _Iterate(point, infeasibility, state.taken + 1, solved, going)
 
         start = _Iterate(
             first, jnp.ones_like(first_gap), jnp.zeros((), int), jnp.asarray(False), accuracy.wanted
@@ -79,7 +79,7 @@ class InteriorPoint(Subsolver):
         end = jax.lax.while_loop(lambda state: state.going, advance, start)
         gap = _gap(end.point) + end.infeasibility * first_gap
         step = program.step(end.point.unknowns, end.point.w, gap)
-        operations = end.count * tally(jvp=3, vjp=2, factorizations=1, inner_steps=1)
+        operations = tally(end.taken, jvp=3, vjp=2, factorizations=1, inner_steps=1)
         return step._replace(solved=end.solved, tally=step.tally + operations)
 
 

@@ -15,7 +15,7 @@ class _Bracket(NamedTuple):
     length: jax.Array
     low: jax.Array
     high: jax.Array
-    count: jax.Array
+    taken: jax.Array
     searching: jax.Array
 
 
@@ -43,11 +43,11 @@ def line_search(
         inside = (newton > low) & (newton < jnp.minimum(high, 10 * length))
         following = jnp.where(inside, newton, jnp.minimum(split, 10 * length))
         found = (jnp.abs(first) <= _FLAT * descent) | (low >= _LONGEST)
-        spent = (state.count + 1 >= _MOST_EVALUATIONS) | (high - low <= 1e-6 * low)
+        spent = (state.taken + 1 >= _MOST_EVALUATIONS) | (high - low <= 1e-6 * low)
         length = jnp.where(found, length, jnp.where(spent, jnp.where(low > 0, high, 0), following))
-        return _Bracket(length, low, high, state.count + 1, ~found & ~spent)
+        return _Bracket(length, low, high, state.taken + 1, ~found & ~spent)
 
     one = jnp.ones_like(descent)
     start = _Bracket(one, 0 * one, jnp.inf * one, jnp.zeros((), int), wanted)
     end = jax.lax.while_loop(lambda state: state.searching, refine, start)
-    return jnp.where(jnp.isfinite(end.length), end.length, end.low), end.count
+    return jnp.where(jnp.isfinite(end.length), end.length, end.low), end.taken

@@ -102,7 +102,8 @@ class Accuracy(NamedTuple):
     """When a subsolver may stop.
 
     It stops once its error is at most `relative` times the decrease it has found, counted up to
-    `ceiling`, or is below `floor`. It need do nothing unless `wanted`, which spares a batch its finished members.
+    `ceiling`, or is below `floor`. It need do nothing unless `wanted`, which spares a batch
+    its finished members.
     """
 
     relative: float

@@ -39,7 +39,7 @@ class _Iterate(NamedTuple):
     best: Step
     error: jax.Array  # that of `best`
     idle: jax.Array
-    count: jax.Array
+    taken: jax.Array
 
 
 @jax.tree_util.register_static
@@ -88,14 +88,14 @@ class Newton(Subsolver):
                 move.decrement <= moved / 10, _Lagrangian(step.w, step.v, penalty, moved), old
             )
             return _Iterate(
-                move.u, move.image, move.blocked, new, best, error, idle, state.count + 1
+                move.u, move.image, move.blocked, new, best, error, idle, state.taken + 1
             )
 
         nothing = Step.nothing(model, guess)
         zero, none = nothing.gap, jnp.zeros((), int)
         lagrangian = _Lagrangian(guess.w, guess.v, zero + _FIRST_PENALTY, zero + jnp.inf)
         return jax.lax.while_loop(
-            lambda state: accuracy.wanted & ~state.best.solved & (state.count < self.max_steps),
+            lambda state: accuracy.wanted & ~state.best.solved & (state.taken < self.max_steps),
             advance,
             _Iterate(
                 nothing.u,
@@ -157,9 +157,11 @@ def _descend(
     length, evaluations = line_search(derivatives, descent, wanted & (descent > 0))
     u, image, blocked = state.u + length * du, state.image + length * dimage, length < 0.5
     end, w, v = gradient(u, image)
-    decrement = jnp.maximum(jnp.sum(factor.whiten(end) ** 2), blocked * length * descent)
+    decrement = jnp.maximum(
+        jnp.sum(factor.whiten(end) ** 2), jnp.where(blocked, length * descent, 0)
+    )
     operations = tally(jvp=1, vjp=2, factorizations=1, inner_steps=1)
-    operations += (evaluations + 2) * tally(prox_h=1, prox_g=model.g is not None)
+    operations += tally(evaluations + 2, prox_h=1, prox_g=model.g is not None)
     return _Move(u, image, end, w, v, decrement, blocked, operations)
 
 
@@ -168,10 +170,8 @@ def _extract(
 ) -> tuple[Step, jax.Array]:
     """Return the feasible step nearest to `move`, and how far the multipliers would move."""
     (u, image, gradient, w, v), operations = move[:5], move.tally
-    z, offset, moved = model.x + u / model.scale, jnp.zeros_like(w), jnp.zeros((), w.dtype)
-    if not model.h.is_smooth:
-        offset = steps[0] * (w - old.w)
-        moved += inner(offset, w - old.w)
+    z, offset = model.x + u / model.scale, steps[0] * (w - old.w)
+    moved = inner(offset, w - old.w)
     if model.g is not None and not model.g.is_smooth:
         z, u, _ = model.g_split(u + steps[1] * old.v, steps[1])
         image, operations = model.jacobian.jvp(u), operations + tally(jvp=1, prox_g=1)

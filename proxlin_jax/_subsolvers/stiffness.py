@@ -15,6 +15,8 @@ from .model import Curvature, Guess, Model
 
 Slope = Callable[[jax.Array], jax.Array]
 
+_TIGHT = 300
+
 
 class Side(NamedTuple):
     """`h` or `g`, smoothed if need be, as a function of the step in its own argument.
@@ -31,15 +33,25 @@ class Side(NamedTuple):
 
     @classmethod
     def of_h(cls, model: Model, w: jax.Array, t: jax.Array) -> Self:
-        """Return `h` if it is smooth, and otherwise its augmented Lagrangian about `w`."""
+        """Return the augmented Lagrangian of `h` about `w`, or `h` itself where `t` is 0."""
         h = model.h
-        if h.is_smooth:
-            return cls(lambda image: h.gradient(model.c + image), h.smoothness(), h.is_diagonal)
-        return cls(lambda image: h.split(model.c, image + t * w, t)[1], 1 / t, h.is_diagonal)
+
+        def exact(image: jax.Array) -> jax.Array:
+            return h.gradient(model.c + image)
+
+        def smoothed(image: jax.Array) -> jax.Array:
+            return h.split(model.c, image + t * w, t)[1]
+
+        if h.function._is_quadratic:
+            return cls(exact, h.smoothness(), True)
+        if not h.is_smooth:
+            return cls(smoothed, 1 / t, h.is_diagonal)
+        bound = h.smoothness() / (1 + t * h.smoothness())
+        return cls(lambda y: jax.lax.cond(t[0] > 0, smoothed, exact, y), bound, h.is_diagonal)
 
     @classmethod
     def of_g(cls, model: Model, v: jax.Array, t: jax.Array) -> Self:
-        """Return the same for `g`."""
+        """Return `g` if it is smooth, and otherwise its augmented Lagrangian about `v`."""
         g, scale = model.g, model.scale
         if g is None:
             return cls(jnp.zeros_like, jnp.zeros_like(scale), True)
@@ -92,11 +104,17 @@ def newton_factor(
 
 
 def natural_steps(model: Model, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return proximal steps for `h` and `g` at which points and slopes weigh alike."""
+    """Return proximal steps for `h` and `g` at which points and slopes weigh alike.
+
+    Those for a smooth `h` are 0, unless its curves are so tight that they act as kinks.
+    """
     slope, length = model.secant
     t = jnp.maximum(length, reach) / slope
     weights = model.h.weights()
     h_steps = model.h.tie(t * divide(1.0, weights, 1 / jnp.max(weights, initial=1e-9)) ** 2)
+    if model.h.is_smooth:
+        tight = jnp.max(h_steps * model.h.smoothness()) > _TIGHT
+        h_steps = jnp.where(tight & (not model.h.function._is_quadratic), h_steps, 0)
     stiffness = 1 / t + model.damping
     if model.curvature is not None:
         stiffness += jnp.abs(jnp.diagonal(model.curvature.matrix))

@@ -71,7 +71,7 @@ class Adaptive(Method):
         guess = Guess(w, jnp.zeros_like(x), length, None if free is None else free._blank_notes(h))
         memory = Memory(
             point=point,
-            proposal=Proposal(guess, zero, zero, ~no, no, Verdict(no, no, no, zero)),
+            proposal=Proposal(guess, zero, zero, ~no, no, Verdict(no, no, no, no, zero)),
             sizes=jnp.zeros_like(x),
             extent=jnp.abs(x),
             damping=slope / length * (_FIRST_DAMPING if free is None or h.is_smooth else 1),

@@ -140,8 +140,8 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
             proposal=proposal,
             damping=jnp.where(reject, raised, state.damping),
             corrections=jnp.where(correct, state.corrections + 1, 0),
-            rejections=state.rejections + reject,
-            refusals=state.refusals - refuse,
+            rejections=jnp.where(reject, state.rejections + 1, state.rejections),
+            refusals=jnp.where(refuse, state.refusals - 1, state.refusals),
             tally=state.tally + setup + step.tally + cost,
             going=correct | reject,
         )

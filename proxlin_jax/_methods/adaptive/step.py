@@ -64,7 +64,7 @@ def take_step(problem: Composite, state: State, subsolver: Subsolver, criteria: 
     else:
         stale = state.running & ~(memory.drift < _MOST_DRIFT)
         memory = when(stale, lambda memory: _probed(problem, memory), memory)
-        curvature, operations = None, stale * tally(c=1, vjp=_COLUMN_PROBES)
+        curvature, operations = None, tally(stale, c=1, vjp=_COLUMN_PROBES)
     point = memory.point if subsolver._needs_matrix else memory.point._replace(jacobian=None)
     site = Site.at(problem, point, (memory.sizes, memory.extent), curvature)
     guess = memory.proposal.guess
@@ -121,7 +121,7 @@ def _curvature(
     zero = jnp.zeros((x.size, x.size), x.dtype)
     matrix = when(active, lambda _: hessian(x, memory.proposal.guess.w), zero)
     matrix = jnp.where(jnp.isfinite(matrix) & jnp.isfinite(matrix.T), matrix, 0)
-    return Curvature(matrix, active), active * tally(c=1, hvp=x.size)
+    return Curvature(matrix, active), tally(active, c=1, hvp=x.size)
 
 
 def _probed(problem: Composite, memory: Memory) -> Memory:
@@ -148,4 +148,8 @@ def _next_damping(found: Search, *, dual: bool) -> jax.Array:
         # A first-order method on the dual slows as the damping falls, so keep what does no harm.
         binding = (found.damping > 0.8 * proposal.firmness) | proposal.verdict.flat
         factor = jnp.where(proposal.solved, jnp.maximum(factor, jnp.where(binding, 1 / 3, 1)), 3)
-    return jnp.maximum(found.damping * factor, 1e3 * float(jnp.finfo(ratio.dtype).tiny))
+    # Less damping than is needed would only let rounding push `x` along directions without effect.
+    needless = epsilon(ratio) ** 0.5 * proposal.firmness
+    least = jnp.where(proposal.verdict.flat & proposal.verdict.free, jnp.inf, needless)
+    least = jnp.clip(least, 1e3 * float(jnp.finfo(ratio.dtype).tiny), found.damping)
+    return jnp.maximum(found.damping * factor, least)

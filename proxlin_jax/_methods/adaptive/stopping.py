@@ -24,12 +24,14 @@ class Verdict(NamedTuple):
         settled: The point is stationary to the accuracy that rounding may allow. This counts as
             success only once no further progress is possible.
         flat: The model offers no decrease that rounding would not hide.
+        free: The damping holds back nothing that rounding would not hide.
         stationarity: A bound on the norm of the prox-gradient.
     """
 
     converged: jax.Array
     settled: jax.Array
     flat: jax.Array
+    free: jax.Array
     stationarity: jax.Array
 
 
@@ -95,6 +97,7 @@ def judge(
         converged=within_rtol | (balanced & exhausted) | within_atol,
         settled=settled,
         flat=(offer <= noise) | (settled & step.solved & (decrease <= step.gap)),
+        free=jnp.all(model.damping * jnp.abs(step.u) <= eps**0.75 * strength),
         stationarity=stationarity,
     )
 
