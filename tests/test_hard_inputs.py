@@ -268,7 +268,7 @@ class TestTypes:
 
     def test_x64_off(self):
         with jax.enable_x64(False):
-            solution = solved(decay, [1, 1], pl.L1Norm(), args=(T, 2 * np.exp(-T / 2)))
+            solution = solved(decay, [1, 1], pl.L1Norm(), args=(np.arange(5.0), 2 * np.exp(-T / 2)))
         assert_allclose(solution.x, [2, 0.5], rtol=1e-5)
 
     @losses
@@ -294,7 +294,6 @@ class TestDerivativeModes:
     def test_only_forward(self):
         def c(x):
             body = lambda state: (state[0] + 1, state[1] * x)  # noqa: E731
-            return jnp.sum(jax.lax.while_loop(lambda s: s[0] < 2, body, (0, x))[1]) - 16
+            return jax.lax.while_loop(lambda s: s[0] < 2, body, (0, x))[1] - np.array([8, 27])
 
-        # Of the many solutions, the symmetric one is nearest.
-        assert_allclose(solved(c, np.ones(2), pl.L1Norm()).x, 2, rtol=1e-6)
+        assert_allclose(solved(c, np.ones(2), pl.L1Norm()).x, [2, 3], rtol=1e-10)

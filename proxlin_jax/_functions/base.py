@@ -65,8 +65,8 @@ def scalar(name: str, value: Any, y: PyTree) -> jax.Array:
     """Return a parameter that must be one number, in the precision of `y`."""
     if not jax.tree_util.all_leaves([value]) or jnp.ndim(value):
         raise ValueError(
-            f"`{name}` must be a scalar; got {jax.tree.map(jnp.shape, value)}. Use `Blocks` to give "
-            "each part of a pytree its own function."
+            f"`{name}` must be a scalar; got {jax.tree.map(jnp.shape, value)}. Use `Blocks` to "
+            "give each part of a pytree its own function."
         )
     return jnp.asarray(value, min(map(real_dtype, jax.tree.leaves(y))))
 

@@ -78,7 +78,7 @@ class Slopes(NamedTuple):
     softness: Any = 0.0
 
     def at(self, y: jax.Array, t: Any = 0.0) -> jax.Array:
-        """Return the maximising `w` once `t` is added to the softness: the slope at `prox(y, t)`."""
+        """Return the maximising `w` with `t` added to the softness: the slope at `prox(y, t)`."""
         softness = self.softness + t
         if jnp.iscomplexobj(y):
             outside = jnp.abs(y) > softness * self.upper

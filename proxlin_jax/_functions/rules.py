@@ -137,7 +137,7 @@ def add(first: Any, second: Any) -> Boxed:
     raise TypeError(
         f"Cannot add {type(first).__name__} and {type(second).__name__}: only a separable, finite "
         "function plus a `Box` keeps a simple proximal map. If your own function is separable, set "
-        "`separable = True` on it. Otherwise return both arguments from `c` and use `Blocks` as `h`."
+        "`separable = True` on it. Otherwise return both arguments from `c`, with `Blocks` as `h`."
     )
 
 

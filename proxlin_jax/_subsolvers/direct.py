@@ -29,13 +29,13 @@ class Direct(Subsolver):
             v = g.gradient(model.x) / model.scale
             g_bend = g.smoothness() / model.scale / model.scale
         factor = Factor.of(model.columns * jnp.sqrt(h_bend), model.damping + g_bend)
-        solved = jnp.asarray(True)
+        bent = None
         if model.curvature is not None:
             matrix, active, _ = model.curvature
             curved = when(active & accuracy.wanted, lambda factor: factor.plus(matrix), factor)
             # An indefinite model has no minimiser, so take the Gauss-Newton step instead.
-            solved = curved.is_finite
-            factor = select(solved, curved, factor)
+            bent = curved.is_finite
+            factor = select(bent, curved, factor)
         u = -factor.solve(jacobian.vjp(w) + v)
         image = jacobian.jvp(u)
         w, v = w + h_bend * image, v + g_bend * u
@@ -46,8 +46,9 @@ class Direct(Subsolver):
             w=w,
             v=v,
             gap=jnp.zeros((), u.dtype),
-            residual=jnp.where(solved, 0, model.bend(u)),
-            solved=solved,
+            residual=jnp.zeros_like(u),
+            solved=jnp.asarray(True),
+            bent=bent,
             tally=tally(
                 jvp=1, vjp=1, prox_h=1, prox_g=g is not None, factorizations=1, inner_steps=1
             ),

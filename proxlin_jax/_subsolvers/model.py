@@ -53,6 +53,13 @@ class Model:
         """Return `H u`."""
         return jnp.zeros_like(u) if self.curvature is None else self.curvature.matrix @ u
 
+    def solved_by(self, step: "Step") -> "Model":
+        """Return the model that `step` really minimises."""
+        if self.curvature is None or step.bent is None:
+            return self
+        matrix = jnp.where(step.bent, self.curvature.matrix, 0)
+        return dataclasses.replace(self, curvature=self.curvature._replace(matrix=matrix))
+
     def residual(self, u: jax.Array, w: jax.Array, v: jax.Array) -> jax.Array:
         """Return the model's subgradient at `u`, for these slopes of `h` and `g`."""
         return self.jacobian.vjp(w) + v + self.damping * u + self.bend(u)
@@ -136,6 +143,7 @@ class Step(NamedTuple):
         solved: Whether the subsolver reached the accuracy, or the best that rounding allows.
         tally: The operations done.
         notes: New notes for the next `Guess`, if there are any.
+        bent: If given and false, the step is for the model without its curvature.
     """
 
     z: jax.Array
@@ -148,6 +156,7 @@ class Step(NamedTuple):
     solved: jax.Array
     tally: jax.Array
     notes: Any = None
+    bent: jax.Array | None = None
 
     @classmethod
     def nothing(cls, model: Model, guess: Guess) -> "Step":

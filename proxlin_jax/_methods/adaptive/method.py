@@ -21,7 +21,7 @@ from .stopping import Criteria, Verdict
 
 # As a share of the natural damping, with which a first-order method on the dual starts.
 _FIRST_DAMPING = 0.01
-_MOST_REFUSALS = 10
+_MOST_REFUSALS = 20
 # A matrix-free start that needs more steps than this lacks the curvature of `c`.
 _MOST_STEPS_BEFORE_DENSE = 30
 

@@ -53,7 +53,7 @@ class Search(NamedTuple):
         ratio: Its actual decrease over the predicted one.
         corrections: How many corrections this damping has had.
         rejections: How many dampings have failed.
-        refusals: How many more steps may be refused for leading onto a plateau.
+        refusals: How many more steps may be refused as risky, however good they look.
     """
 
     point: Point
@@ -101,6 +101,7 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
         ceiling = jnp.where(plain, jnp.inf, last.predicted)
         accuracy = Accuracy(relative, floor, ceiling, first.going & state.going)
         step = subsolver._solve(model, last.guess._replace(reach=guess.reach), accuracy)
+        model = model.solved_by(step)
         point, cost = state.point.moved(problem, step.z)
 
         error = site.visible(point.c - model.c - step.image)
@@ -113,7 +114,8 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
         level = over & (actual >= -site.noise(step.w, step.v)) & ~(ratio > 0.5)
         ratio = jnp.where(level, jnp.where(jnp.any(error != 0), 0.5, 1), ratio)
         ratio = jnp.where(point.is_finite & jnp.isfinite(actual), ratio, -jnp.inf)
-        refuse = (ratio > 0) & ~over & (state.refusals > 0) & _is_plateau(site, point)
+        risky = ((ratio > 0) & _is_plateau(site, point)) | (plain & _is_leap(site, step, error))
+        refuse = risky & ~over & (state.refusals > 0)
         ratio = jnp.where(refuse, -jnp.inf, ratio)
 
         # To first order the error costs `w·error`. A correction can win back only the rest.
@@ -121,7 +123,8 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
         astray -= inner(step.w, error)
         better = plain | (ratio > state.ratio)
         correct = (
-            (better & ~over & step.solved & (proposal.predicted > 0))
+            (~over & step.solved & (proposal.predicted > 0))
+            & (plain | (1 - ratio < 0.9 * (1 - state.ratio)))
             & (ratio < GOOD)
             & (ratio > -jnp.inf)
             & (state.corrections < _MOST_CORRECTIONS)
@@ -159,7 +162,7 @@ def _propose(
     last: Proposal,
 ) -> Proposal:
     predicted = model.decrease(step.z, step.u, step.image)
-    verdict = judge(site, model, step, predicted, criteria, last.verdict.settled)
+    verdict = judge(site, model, step, predicted, criteria, (last.verdict, last.guess.reach))
     w, v, reach = (jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, norm(step.u)))
     curved = last.curved
     if site.curvature is not None:
@@ -185,3 +188,13 @@ def _is_plateau(site: Site, point: Point) -> jax.Array:
     shared = jnp.minimum(1, divide(norm(point.c), norm(site.point.c), 1))
     lost = jnp.any(point.norms < shared * site.point.norms / 10)
     return lost if site.curvature is None else lost & ~site.curvature.active
+
+
+def _is_leap(site: Site, step: Step, error: jax.Array) -> jax.Array:
+    """Tell whether a step is as long as `x` itself, and far beyond the reach of the model.
+
+    It may have crossed a pole or entered another basin, and any decrease is luck.
+    """
+    weights = site.problem.h.weights()
+    long = norm(step.u) > norm(site.scale * site.point.x) / 2
+    return long & (norm(weights * error) > norm(weights * step.image))

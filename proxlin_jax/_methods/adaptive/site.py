@@ -94,6 +94,9 @@ class Site:
         scale = jnp.where(
             sizes > tiny, sizes, jnp.maximum(divide(length, jnp.abs(x), length), tiny)
         )
+        if jacobian is None and problem.g is not None:
+            # A first-order subsolver takes proximal steps on `g` in this metric.
+            scale = problem.g.tie(scale)
         if curvature is not None:
             curvature = curvature._replace(matrix=curvature.matrix / scale / scale[:, None])
         if jacobian is None:

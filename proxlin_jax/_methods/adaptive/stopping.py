@@ -55,13 +55,16 @@ def judge(
     step: Step,
     decrease: jax.Array,
     criteria: Criteria,
-    was_settled: jax.Array,
+    last: tuple[Verdict, jax.Array],
 ) -> Verdict:
-    """Judge the site from `step`, along which the model falls by `decrease`."""
+    """Judge the site from `step`, along which the model falls by `decrease`.
+
+    `last` holds the verdict on the step before, and that step's length.
+    """
     (rtol, atol), eps = criteria.tolerance, epsilon(decrease)
     h, (x, c, norms, _) = model.h, site.point
     noise, objective = site.noise(step.w, step.v), jnp.abs(site.value)
-    offer = jnp.maximum(decrease, 0) + step.gap
+    offer = jnp.abs(decrease) + step.gap
     move = jnp.abs(step.u) / site.scale
     force = step.residual - model.damping * step.u
     gradient = force - model.bend(step.u)
@@ -81,9 +84,10 @@ def judge(
         & (offer <= rtol * objective + noise)
         & (norm(norms * move) <= rtol * norm(norms * x))
     )
-    # Nothing is left to gain once the objective is below its own rounding error, or once the steps
-    # toward a degenerate minimiser at 0 have dwindled beyond all meaning.
-    exhausted = (objective + offer <= noise) | jnp.all(move <= eps**2 * site.extent)
+    # Nothing is left to gain once the objective is below its own rounding error, or once a slow
+    # approach to a degenerate minimiser at 0 has dwindled beyond all meaning.
+    dwindled = jnp.all(move <= eps**2 * site.extent) & (norm(step.u) >= last[1] / 100)
+    exhausted = (objective + offer <= noise) | dwindled
 
     if h.is_smooth and model.g is None:
         stationarity = norm(site.scale * model.jacobian.vjp(h.gradient(c)))
@@ -92,7 +96,7 @@ def judge(
             site.scale * jnp.maximum(jnp.abs(gradient), criteria.damping * jnp.abs(step.u))
         )
     within_atol = (atol > 0) & (stationarity <= atol) & step.solved
-    settled = slight & (balanced | was_settled)
+    settled = slight & (balanced | last[0].settled)
     return Verdict(
         converged=within_rtol | (balanced & exhausted) | within_atol,
         settled=settled,
