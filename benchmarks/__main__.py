@@ -9,7 +9,7 @@ import jax
 
 from .problems.data import NoDataError
 
-_USUAL = ("nist_speed", "phase_speed", "nonsmooth_accuracy")
+_USUAL = ("nist_speed", "phase_speed", "inner_speed", "nonsmooth_accuracy", "complexity")
 _SLOW = ("pair_accuracy",)
 
 

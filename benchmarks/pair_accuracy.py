@@ -1,4 +1,4 @@
-"""Every pair of `h` and `g` with a linear `c`, against CVXPY. Compiling them takes about an hour."""
+"""Every pair of `h` and `g` with a linear `c`, against CVXPY. Compiling them takes an hour."""
 
 import itertools
 import warnings

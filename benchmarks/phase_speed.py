@@ -15,6 +15,8 @@ from .harness import Timed, compiled, header, race, row
 from .problems.phase_retrieval import Instance, make, misfit
 
 _TARGET = 1e-10
+# Its default tolerances let Clarabel get no closer, so it is not charged for trying.
+_CLARABEL_LIMIT = 1e-7
 _MEMORY_PROBE = """
 import jax, proxlin_jax as pl
 from benchmarks.problems.phase_retrieval import make, misfit
@@ -56,7 +58,7 @@ def _tuned_subgradient(p: Instance) -> Timed:
 def _cvxpy_loop(p: Instance) -> tuple[float, float, int]:
     """Return the error, seconds and steps of undamped prox-linear steps, the fastest kind here."""
     x, steps, began = p.start, 0, time.perf_counter()
-    while p.error(x) > _TARGET and steps < 10:
+    while p.error(x) > _CLARABEL_LIMIT and steps < 10:
         image, step = p.a @ x, cp.Variable(x.size)
         residual = image**2 - p.b + (2 * image[:, None] * p.a) @ step
         cp.Problem(cp.Minimize(cp.norm1(residual))).solve(solver=cp.CLARABEL)

@@ -8,53 +8,85 @@ from ._functions.losses import Hinge, Huber, Linear, Logistic, Max, Quantile
 from ._functions.norms import ElasticNet, GroupL2, L1Norm, L2Norm, LinfNorm, NuclearNorm, SquaredL2
 from ._functions.rules import Distance, MoreauEnvelope
 from ._functions.sets import Box, L1Ball, L2Ball, NonNegative, PSDCone, SecondOrderCone, Simplex
+from ._linearization.finite_sum import FiniteSum
 from ._methods.adaptive.method import Adaptive
 from ._methods.base import Method, State
+from ._methods.paper.accelerated import Accelerated
+from ._methods.paper.fixed_budget import FixedBudget
+from ._methods.paper.inner import DualityGap, DualStationarity, InnerSteps, LinearRate
+from ._methods.paper.prox_linear import ProxLinear
+from ._methods.paper.smoothing import Smoothing
 from ._methods.problem import Problem
 from ._solution import History, Solution, SolveWarning
 from ._solve import solve
+from ._stationarity import Certificate, certificate, prox_gradient
 from ._subsolvers.direct import Direct
 from ._subsolvers.fast_gradient import FastGradient
 from ._subsolvers.interior_point import InteriorPoint
 from ._subsolvers.newton import Newton
+from ._subsolvers.schemes.auslender_teboulle import AuslenderTeboulle
+from ._subsolvers.schemes.forms import Subproblem
+from ._subsolvers.schemes.katyusha import Incremental, Katyusha
+from ._subsolvers.schemes.nesterov import Nesterov
+from ._subsolvers.schemes.prox_svrg import ProxSVRG
+from ._subsolvers.schemes.subscheme import Subscheme
 
 __all__ = [
+    "Accelerated",
     "Adaptive",
+    "AuslenderTeboulle",
     "Blocks",
     "Box",
+    "Certificate",
     "ConvexFunction",
     "Counts",
     "Direct",
     "Distance",
+    "DualStationarity",
+    "DualityGap",
     "ElasticNet",
     "FastGradient",
+    "FiniteSum",
+    "FixedBudget",
     "GroupL2",
     "Hinge",
     "History",
     "Huber",
+    "Incremental",
+    "InnerSteps",
     "InteriorPoint",
+    "Katyusha",
     "L1Ball",
     "L1Norm",
     "L2Ball",
     "L2Norm",
     "Linear",
+    "LinearRate",
     "LinfNorm",
     "Logistic",
     "Max",
     "Method",
     "MoreauEnvelope",
+    "Nesterov",
     "Newton",
     "NonNegative",
     "NuclearNorm",
     "PSDCone",
     "Problem",
+    "ProxLinear",
+    "ProxSVRG",
     "Quantile",
     "SecondOrderCone",
     "Simplex",
+    "Smoothing",
     "Solution",
     "SolveWarning",
     "SquaredL2",
     "State",
     "Status",
+    "Subproblem",
+    "Subscheme",
+    "certificate",
+    "prox_gradient",
     "solve",
 ]

@@ -1,6 +1,5 @@
 """The one loop that runs every method."""
 
-import dataclasses
 import functools
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from ._core.kernel import run_as_one_kernel
+from ._core.records import is_valid
 from ._core.status import Status, first_status
 from ._methods.base import Method, State, Tolerance
 from ._methods.problem import Problem
@@ -40,7 +40,7 @@ def _iterate(
         composite = problem._composite()
         tolerance = Tolerance.of(rtol, atol, composite.x0)
         in_range = (tolerance.rtol >= 0) & (tolerance.atol >= 0) & jnp.greater_equal(max_steps, 0)
-        composite = dataclasses.replace(composite, valid=composite.valid & in_range)
+        composite = composite.requiring(in_range & is_valid(method))
         state = method._init(composite, key)
 
         def advance(carry: tuple[State, History | None]) -> tuple[State, History | None]:

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 def select(condition: jax.Array, a: T, b: T) -> T:
     """Choose between two pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
 def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-_OPERATIONS = ("c", "jvp", "vjp", "prox_h", "prox_g", "hvp", "factorizations", "inner_steps")
+_OPERATIONS = (
+    "c",
+    "jvp",
+    "vjp",
+    "prox_h",
+    "prox_g",
+    "hvp",
+    "factorizations",
+    "inner_steps",
+    "samples",
+)
 
 
 def _count(name: str) -> Any:
@@ -29,12 +39,16 @@ class Counts:
         hvp: Products with the Hessian of `w·c(x)`.
         factorizations: Factorisations of a subproblem's matrix.
         inner_steps: Iterations of the subsolver.
+        samples: Single components of a `FiniteSum` that were visited, each with one evaluation and
+            one product of either kind. The other counts are of passes over all components.
     """
 
     # One array, because every output of a compiled call adds to its overhead.
     _tally: jax.Array
 
-    c, jvp, vjp, prox_h, prox_g, hvp, factorizations, inner_steps = map(_count, _OPERATIONS)
+    c, jvp, vjp, prox_h, prox_g, hvp, factorizations, inner_steps, samples = map(
+        _count, _OPERATIONS
+    )
 
     def __repr__(self) -> str:
         if not isinstance(self._tally, jax.Array | np.ndarray):

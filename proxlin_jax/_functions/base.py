@@ -2,63 +2,16 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
-from .._core.trees import PyTree, as_array, as_inexact, broadcast, children, ravel, real_dtype
+from .._core.records import Record
+from .._core.trees import PyTree, as_array, as_inexact, broadcast, ravel, real_dtype
 from .pieces import Pieces
-
-
-class Requirement(NamedTuple):
-    """A condition on parameters. `holds` uses plain operators, so NumPy and JAX both run it."""
-
-    message: str
-    holds: Callable[..., Any]
-    parameters: tuple[PyTree, ...]
-
-    def results(self, convert: Callable[[Any], Any]) -> list[Any]:
-        """Evaluate the condition on each leaf, with the parameters matched to one another."""
-        if len(self.parameters) == 1:
-            return [self.holds(convert(leaf)) for leaf in jax.tree.leaves(self.parameters)]
-        return list(self._matched(self.parameters, convert))
-
-    def _matched(self, parts: tuple[PyTree, ...], convert: Callable[[Any], Any]) -> Iterator[Any]:
-        arrays = [part for part in parts if jax.tree_util.all_leaves([part])]
-        if any(np.ndim(array) for array in arrays):
-            parts = tuple(as_array(list(p)) if isinstance(p, list | tuple) else p for p in parts)
-        nodes = [children(part)[0] for part in parts]
-        if jax.tree_util.all_leaves(parts):
-            values = [convert(part) for part in parts]
-            try:
-                np.broadcast_shapes(*(value.shape for value in values))
-            except ValueError as error:
-                raise ValueError(f"{self.message}, but their shapes do not match.") from error
-            yield self.holds(*values)
-            return
-        count = max(map(len, nodes))
-        if any(len(node) not in (1, count) for node in nodes):
-            raise ValueError(f"{self.message}, but their structures do not match.")
-        for group in zip(*(node * (count // len(node)) for node in nodes), strict=True):
-            yield from self._matched(group, convert)
-
-
-def positive(name: str, value: PyTree) -> Requirement:
-    """Require finite entries above 0."""
-    return Requirement(
-        f"`{name}` must be positive and finite", lambda v: (v > 0) & (v < np.inf), (value,)
-    )
-
-
-def nonnegative(name: str, value: PyTree) -> Requirement:
-    """Require finite entries of at least 0."""
-    return Requirement(
-        f"`{name}` must be nonnegative and finite", lambda v: (v >= 0) & (v < np.inf), (value,)
-    )
 
 
 def scalar(name: str, value: Any, y: PyTree) -> jax.Array:
@@ -71,7 +24,7 @@ def scalar(name: str, value: Any, y: PyTree) -> jax.Array:
     return jnp.asarray(value, min(map(real_dtype, jax.tree.leaves(y))))
 
 
-class ConvexFunction(abc.ABC):
+class ConvexFunction(Record, abc.ABC):
     """A closed convex function of a pytree, given by its value and its proximal map.
 
     A subclass is a pytree whose leaves are its attributes, so its numbers can be traced and
@@ -94,14 +47,11 @@ class ConvexFunction(abc.ABC):
     #: and its `prox` must accept one step per entry, as a pytree like `y`.
     separable: ClassVar[bool] = False
 
-    # Attributes that belong to the pytree's structure instead of its leaves.
-    _static: ClassVar[tuple[str, ...]] = ()
+    #: In a smooth function that `jax.grad` can differentiate, the Lipschitz constant of that.
+    smoothness: ClassVar[float | None] = None
+
     # Makes `array * function` defer to `__rmul__`.
     __array_ufunc__ = None
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     @abc.abstractmethod
     def __call__(self, y: PyTree) -> jax.Array:
@@ -153,9 +103,14 @@ class ConvexFunction(abc.ABC):
         """Whether `f(a y) = a² f(y)`."""
         return False
 
-    def _requirements(self) -> list[Requirement]:
-        """List the conditions on the function's own parameters."""
-        return []
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the gradient is constant."""
+        return False
+
+    def _lipschitz(self, y: PyTree) -> jax.Array | None:
+        """Return a Lipschitz constant on pytrees like `y`, if one is known."""
+        return None
 
     def _steps(self, t: PyTree, merge: Callable[[jax.Array], jax.Array]) -> PyTree:
         """Turn one step per entry into a `t` for `prox`, merging the steps that must be equal."""
@@ -182,6 +137,8 @@ class ConvexFunction(abc.ABC):
         """
         moved = jax.tree.map(jnp.add, y, shift)
         p = self.prox(moved, t)
+        if self._smoothness(y) is not None:
+            return p, self._gradient(p)
 
         def slope(y: jax.Array, shift: jax.Array, p: jax.Array, t: jax.Array) -> jax.Array:
             return jnp.where(p == y + shift, 0, (y - p) + shift) / t
@@ -200,22 +157,6 @@ class ConvexFunction(abc.ABC):
         """Return the piecewise linear-quadratic form on the real pytree `y`, if there is one."""
         return None
 
-    # Pytree plumbing.
-
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        fields = vars(self)
-        names = tuple(name for name in fields if name not in self._static)
-        keyed = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
-        return keyed, (names, tuple((name, fields[name]) for name in self._static))
-
-    @classmethod
-    def _unflatten(cls, structure: tuple[Any, ...], values: Any) -> Self:
-        # Transformations rebuild pytrees from placeholders, which `__init__` would reject.
-        names, static = structure
-        function = object.__new__(cls)
-        vars(function).update(zip(names, values, strict=True), **dict(static))
-        return function
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Builtin(ConvexFunction):
@@ -227,15 +168,7 @@ class Builtin(ConvexFunction):
                 vars(self)[name] = jax.tree.map(
                     lambda leaf, name=name: self._number(name, leaf), value, is_leaf=is_function
                 )
-        for requirement in self._requirements():
-            leaves = jax.tree.leaves(requirement.parameters)
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-                continue
-            with jax.ensure_compile_time_eval():
-                results = requirement.results(np.asarray)
-            if not all(result.all() for result in results):
-                got = " and ".join(str(parameter) for parameter in requirement.parameters)
-                raise ValueError(f"{type(self).__name__}: {requirement.message}; got {got}.")
+        super().__post_init__()
 
     def _number(self, name: str, leaf: Any) -> Any:
         if isinstance(leaf, int):
@@ -263,14 +196,3 @@ class Builtin(ConvexFunction):
 def is_function(node: Any) -> bool:
     """Tell whether `node` is a `ConvexFunction`, for use as `is_leaf`."""
     return isinstance(node, ConvexFunction)
-
-
-def is_valid(tree: PyTree) -> jax.Array:
-    """Tell whether every function in `tree`, at any depth, meets its requirements."""
-    valid = jnp.asarray(True)
-    for function in filter(is_function, jax.tree.leaves(tree, is_leaf=is_function)):
-        for requirement in function._requirements():
-            for result in requirement.results(jnp.asarray):
-                valid &= jnp.all(result)
-        valid &= is_valid(list(vars(function).values()))
-    return valid

@@ -110,6 +110,10 @@ class Blocks(Builtin):
             return None
         return broadcast(self._structure.unflatten(bounds), y, "smoothness")
 
+    def _lipschitz(self, y: PyTree) -> jax.Array | None:
+        constants = self._each("_lipschitz", y)
+        return None if any(c is None for c in constants) else jnp.linalg.norm(jnp.stack(constants))
+
     def _gradient(self, y: PyTree) -> PyTree:
         return self._structure.unflatten(self._each("_gradient", y))
 

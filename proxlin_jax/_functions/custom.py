@@ -40,6 +40,9 @@ class Custom(Builtin):
     def _is_entrywise(self) -> bool:
         return bool(getattr(self._function, "separable", False))
 
+    def _smoothness(self, y: PyTree) -> PyTree | None:
+        return getattr(self._function, "smoothness", None)
+
     def _value(self, y: PyTree) -> jax.Array:
         value = jnp.asarray(self._function(y))
         if value.shape != () or jnp.iscomplexobj(value):

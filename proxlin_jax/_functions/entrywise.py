@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from .._core.numerics import divide
+from .._core.numerics import divide, norm
 from .._core.trees import PyTree, broadcast, ravel
 from .base import Builtin
 from .pieces import Pieces, concatenate
@@ -124,6 +124,13 @@ class Sloped(Entrywise):
 
         moved = jax.tree.map(jnp.add, y, shift)
         return self._prox(moved, t), self._map(slope, moved, broadcast(t, y, "t"))
+
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        def steepest(f: Self, y: jax.Array) -> jax.Array:
+            lower, upper, _ = f._slopes()
+            return jnp.broadcast_to(jnp.maximum(-lower, upper), y.shape)
+
+        return norm(ravel(self._each(steepest, y)))
 
     def _gradient(self, y: PyTree) -> PyTree:
         return self._map(lambda f, y: f._slopes().at(y), y)

@@ -5,8 +5,10 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from .._core.numerics import norm
+from .._core.records import Requirement, positive
 from .._core.trees import PyTree, broadcast, is_complex, ravel, unravel
-from .base import Builtin, Requirement, positive
+from .base import Builtin
 from .entrywise import Entrywise, Sloped, Slopes
 from .norms import LinfNorm
 from .pieces import Pieces, maximum
@@ -75,6 +77,9 @@ class Logistic(Entrywise):
             p = p - (p + t * slope - y) / (1 + t * slope * (1 - slope))
         return jnp.where(flip, -p, p)
 
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        return jnp.asarray(ravel(y).size ** 0.5)
+
     def _smoothness(self, y: PyTree) -> PyTree | None:
         # As a function of the modulus it has a kink at 0.
         return None if is_complex(y) else 0.25
@@ -97,6 +102,9 @@ class Max(Builtin):
         cap = level(entries, t)
         return unravel(jnp.where(entries >= cap, cap, entries), y)
 
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        return jnp.asarray(1.0)
+
     def _pieces(self, y: PyTree) -> Pieces:
         entries = ravel(y)
         return maximum(entries, jnp.ones_like(entries), absolute=False)
@@ -109,6 +117,7 @@ class Linear(Entrywise):
     weight: PyTree = 1.0
 
     _is_quadratic = True
+    _is_linear = True
 
     def _requirements(self) -> list[Requirement]:
         return [Requirement("`weight` must be finite", lambda w: abs(w) < jnp.inf, (self.weight,))]
@@ -133,6 +142,9 @@ class Linear(Entrywise):
 
     def _split(self, y: PyTree, shift: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
         return self._prox(jax.tree.map(jnp.add, y, shift), t), self._gradient(y)
+
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        return norm(ravel(self._weights(y)))
 
     def _weights(self, y: PyTree) -> PyTree:
         return jax.tree.map(jnp.abs, broadcast(self.weight, y, "weight"))

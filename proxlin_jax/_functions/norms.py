@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from .._core.numerics import divide, norm
+from .._core.records import Requirement, nonnegative
 from .._core.trees import PyTree, broadcast, broadcast_to, per_leaf, ravel, unravel
-from .base import Builtin, Requirement, nonnegative
+from .base import Builtin
 from .entrywise import Entrywise, Sloped, Slopes
 from .pieces import Pieces, maximum, stack
 from .spectral import require_matrices, shrink_singular_values
@@ -108,6 +109,9 @@ class _Weighted(Builtin):
     def _weights(self, y: PyTree) -> PyTree:
         return broadcast(self.weight, y, "weight")
 
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        return jnp.max(ravel(self._weights(y)))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class L2Norm(_Weighted):
@@ -152,6 +156,9 @@ class GroupL2(_Weighted):
     axis: int = -1
 
     _static = ("axis",)
+
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        return norm(ravel(self._weights(y)))
 
     def _groups(self, y: PyTree) -> list[tuple[jax.Array, jax.Array, jax.Array]]:
         """Return each leaf, with its groups' norms and weights shaped to broadcast against it."""
@@ -199,4 +206,9 @@ class NuclearNorm(_Weighted):
             lambda weight, leaf: shrink_singular_values(leaf, t * weight[..., 0]),
             self._weights(y),
             y,
+        )
+
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        return norm(
+            ravel(jax.tree.map(lambda w, a: w * min(a.shape[-2:]) ** 0.5, self._weights(y), y))
         )

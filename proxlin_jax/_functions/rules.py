@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._core.numerics import divide, norm
+from .._core.records import Requirement, positive
 from .._core.trees import PyTree, ravel, unravel
-from .base import Builtin, ConvexFunction, Requirement, positive, scalar
+from .base import Builtin, ConvexFunction, scalar
 from .blocks import as_function
 from .custom import Custom
 from .pieces import Pieces, stack
@@ -34,6 +35,9 @@ class _Derived(Builtin):
     @property
     def _is_entrywise(self) -> bool:
         return self.function._is_entrywise
+
+    def _lipschitz(self, y: PyTree) -> jax.Array | None:
+        return self.function._lipschitz(y)
 
     def _steps(self, t: PyTree, merge: Callable[[jax.Array], jax.Array]) -> PyTree:
         return self.function._steps(t, merge)
@@ -61,11 +65,19 @@ class Scaled(_Derived):
         return self.function._is_quadratic
 
     @property
+    def _is_linear(self) -> bool:
+        return self.function._is_linear
+
+    @property
     def _is_square(self) -> bool:
         return self.function._is_square
 
     def _requirements(self) -> list[Requirement]:
         return [positive("factor", self.factor)]
+
+    def _lipschitz(self, y: PyTree) -> jax.Array | None:
+        constant = self.function._lipschitz(y)
+        return None if constant is None else self._factor(y) * constant
 
     def _factor(self, y: PyTree) -> jax.Array:
         return scalar("factor", self.factor, y)
@@ -197,6 +209,9 @@ class Distance(Builtin):
             raise TypeError(
                 f"Distance: `set` must be a set such as `Box` or `L2Ball`; got {self.set!r}."
             )
+
+    def _lipschitz(self, y: PyTree) -> jax.Array:
+        return jnp.asarray(1.0)
 
     def _offset(self, y: PyTree) -> jax.Array:
         return ravel(y) - ravel(self.set.prox(y, 1.0))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._core.numerics import divide, epsilon, norm
+from .._core.records import Requirement, nonnegative
 from .._core.trees import PyTree, is_complex, ravel, unravel
-from .base import Builtin, Requirement, nonnegative, scalar
+from .base import Builtin, scalar
 from .entrywise import Entrywise
 from .pieces import Pieces, stack
 from .spectral import adjoint, positive_part, require_matrices

@@ -91,9 +91,21 @@ class Term:
         """Return the gradient of a smooth function."""
         return self.layout.flatten(self.function._gradient(self.layout.unflatten(y)))
 
+    def slope_near(self, y: jax.Array) -> jax.Array:
+        """Return a subgradient at a point that is near `y`, relative to the size of `y`."""
+        if self.is_smooth:
+            return self.gradient(y)
+        slope, length = self.secant(y)
+        return self.split(y, jnp.zeros_like(y), length / slope)[1]
+
     def smoothness(self) -> jax.Array:
         """Return a diagonal bound on the Hessian of a smooth function."""
         return self.layout.spread(self.function._smoothness(self._zeros()))
+
+    def lipschitz(self) -> jax.Array | None:
+        """Return a Lipschitz constant of the function, if one is known."""
+        constant = self.function._lipschitz(self._zeros())
+        return None if constant is None else jnp.asarray(constant, self.layout.dtype)
 
     def weights(self) -> jax.Array:
         """Return factors that bring the entries to common units; 0 marks an ignored entry."""

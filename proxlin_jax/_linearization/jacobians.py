@@ -1,16 +1,20 @@
 """The Jacobian of `c` at one point: as products, or as a dense matrix."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from .._core.numerics import norm
 
 # Probes go through `c` together while their images hold at most this many numbers.
 _PROBE_MEMORY = 2**20
+# The chance that a bound on the operator norm is too low.
+_RISK = 1e-6
 
 
 class Dense(NamedTuple):
@@ -69,3 +73,20 @@ def probe_norms(
     mean, variance = jnp.mean(logs, where=present), jnp.var(logs, where=present)
     signal = 1 - jnp.minimum(1, 0.5 / probes / variance)
     return jnp.where(present, jnp.exp(mean + signal * (logs - mean)), 0)
+
+
+def norm_bound(jacobian: Jacobian, like: jax.Array, key: jax.Array) -> tuple[jax.Array, int]:
+    """Bound the operator norm, and count the pairs of products that this takes.
+
+    After `k` power iterations from a random vector in `n` dimensions, the estimate of `‖J‖²` is
+    below half the truth with probability under `2 √n / 2ᵏ` (Kuczyński and Woźniakowski, 1992).
+    """
+    iterations = math.ceil(math.log2(2 * like.size**0.5 / _RISK))
+    square, _ = optax.power_iteration(
+        lambda u: jacobian.vjp(jacobian.jvp(u)),
+        v0=jax.random.normal(key, like.shape, like.dtype),
+        num_iters=iterations,
+        error_tolerance=-1.0,
+    )
+    # The iteration gives NaN for a zero Jacobian.
+    return jnp.sqrt(2 * jnp.nan_to_num(square)), iterations

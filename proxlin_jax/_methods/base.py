@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from .._core.control import select
 from .._core.counts import Counts
 from .._core.layout import Layout
 from .._core.numerics import epsilon
+from .._core.records import Record, is_valid
 from .._core.status import Status, first_status
 from .._core.trees import PyTree
 from .problem import Composite, Problem
@@ -83,7 +85,7 @@ def first_state(
     )
 
 
-class Method(abc.ABC):
+class Method(Record, abc.ABC):
     """An outer method. `solve` runs `init`, and then `step` while the state is `running`.
 
     >>> import jax
@@ -102,7 +104,7 @@ class Method(abc.ABC):
     def init(self, problem: Problem, *, key: jax.Array | None = None) -> State:
         """Return the state at the problem's start, projected onto the domain of `g`."""
         with jax.default_matmul_precision("highest"):
-            return self._init(problem._composite(), key)
+            return self._init(problem._composite().requiring(is_valid(self)), key)
 
     def step(
         self,
@@ -115,7 +117,7 @@ class Method(abc.ABC):
         """Take one outer step. A state that has ended comes back unchanged."""
         with jax.default_matmul_precision("highest"):
             stepped = self._step(problem._composite(), state, Tolerance.of(rtol, atol, state._x))
-        return jax.tree.map(lambda new, old: jnp.where(state.running, new, old), stepped, state)
+        return select(state.running, stepped, state)
 
     @abc.abstractmethod
     def _init(self, problem: Composite, key: jax.Array | None) -> State: ...
@@ -123,3 +125,9 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _step(self, problem: Composite, state: State, tolerance: Tolerance) -> State:
         """Take one step. Under `vmap` the state may have ended, and then inner loops should too."""
+
+
+def is_unbounded(value: jax.Array, first_value: jax.Array) -> jax.Array:
+    """Tell whether the objective has fallen so far that its square would overflow."""
+    huge = float(jnp.finfo(value.dtype).max) ** 0.5
+    return (value < -huge) & (epsilon(value) * value < -jnp.abs(first_value))

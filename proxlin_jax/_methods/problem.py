@@ -9,11 +9,13 @@ import jax.numpy as jnp
 
 from .._core.layout import Layout
 from .._core.packing import Packed
+from .._core.records import is_valid
 from .._core.trees import ARRAY_TYPES, PyTree, as_arrays, as_inexact, real_dtype
-from .._functions.base import is_valid
+from .._functions.average import average
 from .._functions.blocks import as_function
 from .._functions.custom import has_prox
 from .._functions.term import Term
+from .._linearization.finite_sum import Components, FiniteSum
 from .._linearization.smooth_map import SmoothMap
 
 
@@ -25,6 +27,7 @@ class Composite:
         x0: The start, which may lie outside the domain of `g`.
         valid: Whether the parameters of `h` and `g` are in range.
         x_layout: Restores the user's `x` from a vector.
+        components: The terms of a finite sum.
     """
 
     c: SmoothMap
@@ -33,6 +36,11 @@ class Composite:
     x0: jax.Array
     valid: jax.Array
     x_layout: Layout
+    components: Components | None
+
+    def requiring(self, condition: jax.Array) -> "Composite":
+        """Return the problem, made invalid unless `condition` holds."""
+        return dataclasses.replace(self, valid=self.valid & condition)
 
     def start(self) -> jax.Array:
         """Return the point of the domain nearest to `x0`."""
@@ -94,7 +102,7 @@ class Problem:
 
     def _composite(self) -> Composite:
         """Trace `c`, and flatten the problem in the lowest precision among `x` and `c(x)`."""
-        c, args = self._c.unpack()
+        (c, args), h = self._c.unpack(), self._h
         x0 = as_inexact(self._x0)
         # The inner `jit` traces the user's code once, however many derivatives are taken.
         traced = jax.jit(lambda x: as_inexact(c(x, *args)))
@@ -105,13 +113,18 @@ class Problem:
         x_layout, y_layout = Layout.of(x0, dtype), Layout.of(y0, dtype)
         x = x_layout.flatten(x0)
         shapes = (jax.ShapeDtypeStruct((layout.size,), dtype) for layout in (x_layout, y_layout))
+        components = None
+        if isinstance(c, FiniteSum):
+            components = Components.of(c, args, h, x_layout, y0)
+            h = average(h, components.count)
         return Composite(
             c=SmoothMap(lambda x: y_layout.flatten(traced(x_layout.unflatten(x))), *shapes),
-            h=_term(self._h, y_layout, "`h` does not fit the output of `c`"),
+            h=_term(h, y_layout, "`h` does not fit the output of `c`"),
             g=None if self._g is None else _term(self._g, x_layout, "`g` does not fit `x0`"),
             x0=x,
             valid=is_valid((self._h, self._g)),
             x_layout=x_layout,
+            components=components,
         )
 
 

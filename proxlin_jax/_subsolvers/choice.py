@@ -9,6 +9,7 @@ from .fast_gradient import FastGradient
 from .interior_point import InteriorPoint
 from .model import Subsolver
 from .newton import Newton
+from .proximal_step import ProximalStep
 
 # Below this many unknowns, a factorisation is cheaper than the iterations it would replace.
 _FEWEST_UNKNOWNS_FOR_PRODUCTS = 100
@@ -30,6 +31,21 @@ def dense_subsolver(h: Term, g: Term | None) -> Subsolver:
     return next((c for c in candidates if c._misfit(h, g) is None), Newton())
 
 
+def fits_densely(c: SmoothMap) -> bool:
+    """Tell whether a dense subsolver's arrays are small enough."""
+    m, n = c.shape
+    return n * (m + n) <= _MOST_DENSE_ENTRIES
+
+
+def exact_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
+    """Return the subsolver that reaches full accuracy at least cost."""
+    if h.function._is_linear and c.has_products:
+        return ProximalStep()
+    if fits_densely(c) or not c.has_products:
+        return dense_subsolver(h, g)
+    return FastGradient(max_steps=100_000)
+
+
 def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Plan:
     """Choose the subsolvers, or check the one that the user has `chosen`."""
     if chosen is not None:
@@ -42,10 +58,10 @@ def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Pla
                 "the choice to the method."
             )
         return Plan(None, chosen) if chosen._needs_matrix else Plan(chosen, None)
-    m, n = c.shape
+    n = c.shape[1]
     if n < _FEWEST_UNKNOWNS_FOR_PRODUCTS or not c.has_products:
         return Plan(None, dense_subsolver(h, g))
-    if n * (m + n) > _MOST_DENSE_ENTRIES:
+    if not fits_densely(c):
         return Plan(FastGradient(), None)
     # One dense solve costs about as much as `n` products.
     return Plan(FastGradient(max_steps=n), dense_subsolver(h, g))

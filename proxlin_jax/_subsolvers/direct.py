@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 
 from .._core.control import select, when
@@ -12,7 +11,6 @@ from .factor import Factor
 from .model import Accuracy, Guess, Model, Step, Subsolver
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Direct(Subsolver):
     """Solve a least-squares subproblem by one QR factorisation of the Jacobian."""

@@ -14,6 +14,8 @@ from .._functions.term import Term
 from .._linearization.jacobians import probe_norms
 from .model import Accuracy, Guess, Model, Step, Subsolver
 
+# About the iterations that a well-conditioned subproblem needs.
+BRISK_STEPS = 15
 _ROW_PROBES = 8
 # Rows much weaker than the mean get no longer steps than this share of it would give.
 _ROW_FLOOR = 0.05
@@ -60,10 +62,9 @@ class _Notes(NamedTuple):
     lipschitz: jax.Array
 
 
-_Oracle = Callable[[_Pair, jax.Array], _Move]
+_Oracle = Callable[[_Pair, jax.Array, Accuracy], _Move]
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class FastGradient(Subsolver):
     """Accelerated proximal gradient steps, each with one `jvp` and one `vjp`.
@@ -76,6 +77,9 @@ class FastGradient(Subsolver):
 
     _needs_matrix = False
 
+    def _needs_damping(self, h: Term) -> bool:
+        return not h.is_smooth
+
     def _blank_notes(self, h: Term) -> _Notes | None:
         return None if h.is_smooth else _Notes(h.layout.zeros(), jnp.zeros((), h.layout.dtype))
 
@@ -84,14 +88,16 @@ class FastGradient(Subsolver):
             oracle, pair, lipschitz, setup = _primal(model, accuracy)
         else:
             unknown = guess.notes.lipschitz == 0
-            notes = when(unknown & accuracy.wanted, lambda _: _survey(model), guess.notes)
-            oracle, pair = _dual(model, guess.w, notes.rows, accuracy)
+            notes = when(
+                unknown & accuracy.wanted, lambda _: _survey(model, guess.key), guess.notes
+            )
+            oracle, pair = _dual(model, guess.w, notes.rows)
             lipschitz, setup = notes.lipschitz, tally(vjp=1) + tally(unknown, jvp=_ROW_PROBES)
 
         def advance(state: _Iterate) -> _Iterate:
             momentum = state.age / (state.age + 2)
             ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), state.pair, state.previous)
-            move = oracle(ahead, state.lipschitz)
+            move = oracle(ahead, state.lipschitz, _relaxed(accuracy, state.taken))
             change = move.pair.point - ahead.point
             excess = divide(move.bend, inner(move.metric * change, change))
             too_long = excess > 1
@@ -116,6 +122,12 @@ class FastGradient(Subsolver):
         return end.step._replace(tally=setup + end.taken * each, notes=learnt)
 
 
+def _relaxed(accuracy: Accuracy, taken: jax.Array) -> Accuracy:
+    """Ask less of a solve that drags on, since a new subproblem with more damping is cheaper."""
+    overtime = jnp.clip(taken.astype(accuracy.floor.dtype) / BRISK_STEPS, 1, 3)
+    return accuracy._replace(relative=accuracy.relative * overtime**2)
+
+
 def _visible(change: jax.Array, value: jax.Array) -> jax.Array:
     """Zero the part of a difference that rounding in `value` could explain."""
     return jnp.maximum(jnp.abs(change) - 64 * epsilon(value) * value, 0)
@@ -134,9 +146,9 @@ def _primal(model: Model, accuracy: Accuracy) -> tuple[_Oracle, _Pair, jax.Array
     slope, length = model.secant
     lipschitz = model.damping + slope / length
     initial = norm(first + force(jnp.zeros_like(first), first, shape / lipschitz)[2])
-    target = min(_FORCING, accuracy.relative**0.5) * initial
+    target = jnp.minimum(_FORCING, accuracy.relative**0.5) * initial
 
-    def oracle(ahead: _Pair, lipschitz: jax.Array) -> _Move:
+    def oracle(ahead: _Pair, lipschitz: jax.Array, accuracy: Accuracy) -> _Move:
         w = h.gradient(model.c + ahead.product)
         z, u, v, residual = force(ahead.point, jacobian.vjp(w), shape / lipschitz)
         image = jacobian.jvp(u)
@@ -146,6 +158,8 @@ def _primal(model: Model, accuracy: Accuracy) -> tuple[_Oracle, _Pair, jax.Array
         visible = _visible(offset, jnp.abs(model.c) + jnp.max(jnp.abs(image)))
         bend = inner(jnp.abs(turn), visible) + model.damping * jnp.sum((u - ahead.point) ** 2)
         solved = ~(norm(residual) > jnp.maximum(target, 16 * epsilon(u) * slope))
+        if accuracy.rule == "gap":
+            solved |= model.excess(gap, residual) <= accuracy.floor
         step = Step(z, u, image, w, v, gap, residual, solved, tally())
         return _Move(_Pair(u, image), lipschitz / shape, bend, step)
 
@@ -153,21 +167,20 @@ def _primal(model: Model, accuracy: Accuracy) -> tuple[_Oracle, _Pair, jax.Array
     return oracle, pair, lipschitz, tally(vjp=1, prox_h=1, prox_g=model.g is not None)
 
 
-def _survey(model: Model) -> _Notes:
-    rows = probe_norms(model.jacobian.jvp, model.x, jax.random.key(0), _ROW_PROBES) ** 2
+def _survey(model: Model, key: jax.Array | None) -> _Notes:
+    assert key is not None
+    rows = probe_norms(model.jacobian.jvp, model.x, key, _ROW_PROBES) ** 2
     mean = jnp.mean(rows)
     # With rows of norm 1, the mean squared singular value is a lower bound on the largest.
     lipschitz = jnp.full_like(mean, max(1, rows.size / model.x.size))
     return _Notes(model.h.tie(rows + jnp.where(mean > 0, _ROW_FLOOR * mean, 1)), lipschitz)
 
 
-def _dual(
-    model: Model, start: jax.Array, rows: jax.Array, accuracy: Accuracy
-) -> tuple[_Oracle, _Pair]:
+def _dual(model: Model, start: jax.Array, rows: jax.Array) -> tuple[_Oracle, _Pair]:
     """Minimise the paper's dual function `φ(w)`, with the rows of the Jacobian equilibrated."""
     h, jacobian, t = model.h, model.jacobian, 1 / model.damping
 
-    def oracle(ahead: _Pair, lipschitz: jax.Array) -> _Move:
+    def oracle(ahead: _Pair, lipschitz: jax.Array, accuracy: Accuracy) -> _Move:
         z, u, v = model.g_split(-t * ahead.product, t)
         image = jacobian.jvp(u)
         steps = lipschitz * t * rows
@@ -175,7 +188,7 @@ def _dual(
         slope = jacobian.vjp(w)
         residual = slope - ahead.product
         gap = model.h_gap(model.c + image, steps * (w - ahead.point), w)
-        error = gap + t * inner(residual, residual) / 2
+        error = model.excess(gap, residual)
         rounding = 8 * epsilon(w) * inner(steps * w, w)
         solved = accuracy.is_met(error - rounding, model.decrease(z, u, image))
         bend = t * jnp.sum(_visible(residual, model.secant[0]) ** 2)

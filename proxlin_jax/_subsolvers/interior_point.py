@@ -36,7 +36,6 @@ class _Iterate(NamedTuple):
     going: jax.Array
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class InteriorPoint(Subsolver):
     """A primal-dual interior-point method: about ten factorisations, however hard the problem.

@@ -2,15 +2,19 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._core.counts import tally
-from .._core.numerics import inner
+from .._core.numerics import inner, norm
+from .._core.records import Record, Requirement
 from .._functions.term import Term
+from .._linearization.finite_sum import Components
 from .._linearization.jacobians import Dense, Jacobian
+
+Rule = Literal["estimate", "gap", "stationarity", "count", "rate"]
 
 
 class Curvature(NamedTuple):
@@ -31,6 +35,7 @@ class Model:
     With `scale = 1`, `damping = 1 / t` and no curvature `H`, this is the paper's `F_t(·; x)`.
     `jacobian` is taken with respect to `u`, as are all slopes of `g` inside a subsolver. `secant`
     holds a typical slope of `h` and a typical length of `c`, which set starting values.
+    `linearized` replaces `(x, scale)` as the `origin`, for the paper's `S_{t,α}`.
     """
 
     h: Term
@@ -42,6 +47,18 @@ class Model:
     damping: jax.Array
     secant: tuple[jax.Array, jax.Array]
     curvature: Curvature | None = None
+    components: Components | None = None
+    linearized: tuple[jax.Array, jax.Array] | None = None
+
+    @property
+    def origin(self) -> tuple[jax.Array, jax.Array]:
+        """The point at which `c` is linearised, and the scale that divides its Jacobian."""
+        return self.linearized or (self.x, self.scale)
+
+    @property
+    def stretch(self) -> jax.Array:
+        """The most by which scaling has multiplied the Jacobian's norm."""
+        return 1 / jnp.min(self.origin[1])
 
     @property
     def columns(self) -> jax.Array:
@@ -77,6 +94,11 @@ class Model:
         # Where `g` exerts no force, `u` keeps the digits that `z` rounds away.
         return z, jnp.where(v == 0, u, (z - self.x) * self.scale), v / self.scale
 
+    def feasible(self, u: jax.Array) -> jax.Array:
+        """Return the point of the domain of `g` that is nearest to the end of the step `u`."""
+        z = self.x + u / self.scale
+        return z if self.g is None else self.g.project(z)
+
     def g_change(self, z: jax.Array) -> jax.Array:
         """Return `g(z) − g(x)`."""
         return jnp.zeros((), z.dtype) if self.g is None else self.g.change_inside(self.x, z)
@@ -84,6 +106,10 @@ class Model:
     def decrease(self, z: jax.Array, u: jax.Array, image: jax.Array) -> jax.Array:
         """Return how much the model falls from `x` to `z`, leaving out the damping."""
         return -self.h.change(self.c, image) - self.g_change(z) - inner(u, self.bend(u)) / 2
+
+    def excess(self, gap: jax.Array, residual: jax.Array) -> jax.Array:
+        """Return the duality gap of a `Step`: a bound on how far its value is above the least."""
+        return gap + inner(residual, residual) / (2 * self.damping)
 
     def h_gap(self, y: jax.Array, offset: jax.Array, w: jax.Array) -> jax.Array:
         """Return `h(y) + h*(w) − w·y`, given that `w` is a subgradient at `y − offset`."""
@@ -97,12 +123,20 @@ class Guess(NamedTuple):
         w: A slope of `h`, as `v` is of `g`.
         reach: The expected length of `u`.
         notes: What a subsolver learnt about a similar Jacobian. Zeros mean nothing is known.
+        key: The source of a matrix-free subsolver's random choices.
     """
 
     w: jax.Array
     v: jax.Array
     reach: jax.Array
     notes: Any = None
+    key: jax.Array | None = None
+
+    def after(self, step: "Step") -> "Guess":
+        """Return the guess for the subproblem that follows `step`."""
+        w, v, reach = (jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, norm(step.u)))
+        key = None if self.key is None else jax.random.fold_in(self.key, 1)
+        return Guess(w, v, reach, self.notes if step.notes is None else step.notes, key)
 
 
 class Accuracy(NamedTuple):
@@ -111,12 +145,18 @@ class Accuracy(NamedTuple):
     It stops once its error is at most `relative` times the decrease it has found, counted up to
     `ceiling`, or is below `floor`. It need do nothing unless `wanted`, which spares a batch
     its finished members.
+
+    Attributes:
+        rule: What the error is. Any subsolver offers its own estimate and the certified gap. The
+            paper's schemes also offer the dual's stationarity, or to run `floor` iterations, or as
+            many as their rate calls for.
     """
 
-    relative: float
+    relative: float | jax.Array
     floor: jax.Array
     ceiling: jax.Array
     wanted: jax.Array
+    rule: Rule = "estimate"
 
     def allowance(self, decrease: jax.Array) -> jax.Array:
         """Return the error that this much decrease makes acceptable."""
@@ -130,7 +170,7 @@ class Accuracy(NamedTuple):
 class Step(NamedTuple):
     """A subsolver's answer.
 
-    The model's value at `z` exceeds its least by at most `gap + ‖residual‖² / (2 damping)`.
+    `Model.excess` turns `gap` and `residual` into a certificate of its accuracy.
 
     Attributes:
         z: The point, in the domain of `g`.
@@ -166,15 +206,23 @@ class Step(NamedTuple):
         return cls(model.x, u, image, guess.w, guess.v, zero, unknown, jnp.asarray(False), tally())
 
 
-class Subsolver(abc.ABC):
+class Subsolver(Record, abc.ABC):
     """A way to minimise a `Model`."""
 
     #: Whether the model's Jacobian must be `Dense`. Only then may it have curvature.
     _needs_matrix: ClassVar[bool] = True
 
+    def _requirements(self) -> list[Requirement]:
+        limit = getattr(self, "max_steps", None)
+        return [Requirement("`max_steps` must be at least 1", lambda n: n >= 1, (limit,))]
+
     def _misfit(self, h: Term, g: Term | None) -> str | None:
         """Say what the subsolver needs, if `h` and `g` do not have it."""
         return None
+
+    def _needs_damping(self, h: Term) -> bool:
+        """Tell whether the subsolver slows down as the damping falls."""
+        return False
 
     def _blank_notes(self, h: Term) -> Any:
         """Return the `notes` of a first guess."""

@@ -42,7 +42,6 @@ class _Iterate(NamedTuple):
     taken: jax.Array
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Newton(Subsolver):
     """Newton's method with a line search, which needs only proximal maps and their derivatives.
@@ -72,6 +71,8 @@ class Newton(Subsolver):
             step, moved = _extract(model, move, old, steps)
 
             error = step.gap + moved + 10 * move.decrement
+            if accuracy.rule == "gap":
+                error = model.excess(step.gap, step.residual)
             decrease = model.decrease(step.z, step.u, step.image)
             idle = jnp.where(error < state.error / 2, 0, state.idle + 1)
             met = accuracy.is_met(error, decrease)

@@ -84,14 +84,14 @@ class Program:
     def decrease(self, unknowns: jax.Array) -> jax.Array:
         """Estimate the model's decrease, ignoring that the point may be slightly infeasible."""
         u = unknowns[: self._n]
-        return self._model.decrease(self._feasible(u), u, self._model.jacobian.jvp(u))
+        return self._model.decrease(self._model.feasible(u), u, self._model.jacobian.jvp(u))
 
     def step(self, unknowns: jax.Array, w: jax.Array, gap: jax.Array) -> Step:
         """Turn an interior point into a step that lies exactly on the active kinks of `g`."""
         model, u = self._model, unknowns[: self._n]
         h_part, g_part = self._parts(w)
         w, v = h_part.sum(0), g_part.sum(0)
-        z, image, operations = self._feasible(u), model.jacobian.jvp(u), tally(jvp=1, vjp=1)
+        z, image, operations = self._model.feasible(u), model.jacobian.jvp(u), tally(jvp=1, vjp=1)
         if model.g is not None:
             expected = model.decrease(z, u, image)
 
@@ -115,10 +115,6 @@ class Program:
             z, u, image, loss = select(harmless, snapped, plain)
             gap, operations = gap + jnp.maximum(loss, 0), operations + tally(jvp=2, prox_g=2)
         return Step(z, u, image, w, v, gap, model.residual(u, w, v), jnp.asarray(True), operations)
-
-    def _feasible(self, u: jax.Array) -> jax.Array:
-        z = self._model.x + u / self._model.scale
-        return z if self._model.g is None else self._model.g.project(z)
 
     def _parts(self, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
         h_part, g_part = jnp.split(terms, [self._h.shift.size])

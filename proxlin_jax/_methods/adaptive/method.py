@@ -19,14 +19,13 @@ from .site import Point
 from .step import Memory, take_step
 from .stopping import Criteria, Verdict
 
-# As a share of the natural damping, with which a first-order method on the dual starts.
+# As a share of the natural damping, with which a subsolver that needs damping starts.
 _FIRST_DAMPING = 0.01
 _MOST_REFUSALS = 20
 # A matrix-free start that needs more steps than this lacks the curvature of `c`.
 _MOST_STEPS_BEFORE_DENSE = 30
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Adaptive(Method):
     """The default method: prox-linear steps that need no constants and ignore units.
@@ -41,11 +40,7 @@ class Adaptive(Method):
     subsolver: Subsolver | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.subsolver, Subsolver | None):
-            raise TypeError(
-                "`subsolver` must be None or an instance of a subsolver, like `Newton()`; got "
-                f"{self.subsolver!r}."
-            )
+        self._expect("subsolver", Subsolver | None, "None or a subsolver, like `Newton()`")
 
     def _plan(self, problem: Composite) -> Plan:
         return plan(problem.c, problem.h, problem.g, self.subsolver)
@@ -66,22 +61,25 @@ class Adaptive(Method):
         finite = point.is_finite & jnp.isfinite(problem.value(x, point.c))
 
         slope, length = h.secant(point.c)
-        w = h.gradient(point.c) if h.is_smooth else jnp.zeros_like(point.c)
+        w = h.slope_near(point.c) if h.is_smooth or dense is None else jnp.zeros_like(point.c)
         no, zero = jnp.asarray(False), jnp.zeros_like(value)
-        guess = Guess(w, jnp.zeros_like(x), length, None if free is None else free._blank_notes(h))
+        guess = Guess(
+            w, jnp.zeros_like(x), length, None if free is None else free._blank_notes(h), key
+        )
         memory = Memory(
             point=point,
             proposal=Proposal(guess, zero, zero, ~no, no, Verdict(no, no, no, no, zero)),
             sizes=jnp.zeros_like(x),
             extent=jnp.abs(x),
-            damping=slope / length * (_FIRST_DAMPING if free is None or h.is_smooth else 1),
+            damping=slope
+            / length
+            * (_FIRST_DAMPING if free is None or not free._needs_damping(h) else 1),
             natural=slope / length,
             first_value=value,
             refusals=jnp.asarray(_MOST_REFUSALS, int),
             idle=jnp.zeros((), int),
             drift=zero + jnp.inf,
             unit=unit,
-            key=key,
             dense=jnp.asarray(free is None),
         )
         return first_state(

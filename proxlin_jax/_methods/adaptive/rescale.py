@@ -20,7 +20,7 @@ def needs_rescaling(problem: Composite) -> bool:
     homogeneous = problem.h.function._is_square and (
         problem.g is None or problem.g.function._is_set
     )
-    return homogeneous and problem.x0.dtype == jnp.float32
+    return homogeneous and problem.components is None and problem.x0.dtype == jnp.float32
 
 
 def unit_factor(point: Point) -> jax.Array:
@@ -43,7 +43,7 @@ def rescale_problem(problem: Composite, unit: jax.Array) -> Composite:
 def rescale_memory(memory: Memory) -> Memory:
     """Choose a new unit for the current point."""
     factor = jnp.clip(memory.unit * unit_factor(memory.point), 2.0**-120, 2.0**120) / memory.unit
-    w, v, reach, _ = memory.proposal.guess
+    w, v, reach, *_ = memory.proposal.guess
     guess = memory.proposal.guess._replace(
         w=factor * w, v=factor * v * factor, reach=factor * reach
     )

@@ -163,20 +163,19 @@ def _propose(
 ) -> Proposal:
     predicted = model.decrease(step.z, step.u, step.image)
     verdict = judge(site, model, step, predicted, criteria, (last.verdict, last.guess.reach))
-    w, v, reach = (jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, norm(step.u)))
+    guess = last.guess.after(step)
     curved = last.curved
     if site.curvature is not None:
         # `w·error` is what the curvature would have added to the model. A sum of squares that is
         # falling fast needs none, since its slopes `w` are about to vanish.
-        bent = inner(w, error)
+        bent = inner(guess.w, error)
         helps = jnp.abs(bent) > predicted / 10
         if model.h.function._is_square:
             helps &= actual < site.value / 5
         unexplained = jnp.abs(bent - inner(step.u, site.curvature.matrix @ step.u) / 2)
-        misleads = unexplained > jnp.abs(bent) + site.noise(w, v)
+        misleads = unexplained > jnp.abs(bent) + site.noise(guess.w, guess.v)
         curved = jnp.where(site.curvature.active, ~misleads, curved | helps)
-    guess = Guess(w, v, reach, last.guess.notes if step.notes is None else step.notes)
-    twist = divide(norm(error), norm(step.image)) if model.curvature is None else 0 * reach
+    twist = divide(norm(error), norm(step.image)) if model.curvature is None else 0 * guess.reach
     return Proposal(guess, predicted, twist, step.solved, curved, verdict)
 
 

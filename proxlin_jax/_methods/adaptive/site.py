@@ -113,7 +113,16 @@ class Site:
         jacobian = c.products(anchor.x) if anchor.jacobian is None else anchor.jacobian
         jacobian = jacobian.scaled(self.scale)
         model = Model(
-            h, g, anchor.x, anchor.c, jacobian, self.scale, damping, self.secant, self.curvature
+            h,
+            g,
+            anchor.x,
+            anchor.c,
+            jacobian,
+            self.scale,
+            damping,
+            self.secant,
+            self.curvature,
+            self.problem.components,
         )
         return model, tally(c=anchor.jacobian is None)
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.control import when
-from ..._core.counts import tally
+from ..._core.counts import Counts, tally
 from ..._core.numerics import epsilon
 from ..._core.status import Status, first_status
 from ..._linearization.jacobians import probe_norms
+from ..._subsolvers.fast_gradient import BRISK_STEPS
 from ..._subsolvers.model import Curvature, Subsolver
-from ..base import State
+from ..base import State, is_unbounded
 from ..problem import Composite
 from .search import GOOD, POOR, Proposal, Search, search
 from .site import Point, Site
@@ -37,7 +38,6 @@ class Memory(NamedTuple):
         idle: A measure of the steps since the last visible progress.
         drift: The relative change of the Jacobian since its norms were estimated.
         unit: The factor by which `c` is multiplied in all of the above.
-        key: The source of the probes that estimate norms without a matrix.
         dense: Whether the dense subsolver is the one in use.
     """
 
@@ -52,7 +52,6 @@ class Memory(NamedTuple):
     idle: jax.Array
     drift: jax.Array
     unit: jax.Array
-    key: jax.Array | None
     dense: jax.Array
 
 
@@ -79,12 +78,11 @@ def take_step(problem: Composite, state: State, subsolver: Subsolver, criteria: 
     stuck = verdict.flat | still
     shrinking = ~still & (proposal.guess.reach < 0.9 * guess.reach) & (found.rejections == 0)
     idle = jnp.where(stuck, memory.idle + jnp.where(shrinking, 1, _WASTED), 0)
-    huge = float(jnp.finfo(x.dtype).max) ** 0.5
     status = first_status(
         (~point.is_finite, Status.NONFINITE),
         (verdict.converged, Status.SUCCESS),
         (verdict.settled & (idle >= _IDLE_IF_SETTLED) & ~shrinking, Status.SUCCESS),
-        ((value < -huge) & (epsilon(x) * value < -jnp.abs(memory.first_value)), Status.UNBOUNDED),
+        (is_unbounded(value, memory.first_value), Status.UNBOUNDED),
         (idle >= _IDLE_IF_STALLED, Status.STALLED),
         otherwise=Status.RUNNING,
     )
@@ -93,7 +91,7 @@ def take_step(problem: Composite, state: State, subsolver: Subsolver, criteria: 
         proposal=proposal._replace(guess=proposal.guess._replace(v=proposal.guess.v * site.scale)),
         sizes=site.sizes,
         extent=site.extent,
-        damping=_next_damping(found, dual=not (subsolver._needs_matrix or problem.h.is_smooth)),
+        damping=_next_damping(found, needed=subsolver._needs_damping(problem.h)),
         refusals=found.refusals,
         idle=idle,
         drift=memory.drift + proposal.twist,
@@ -127,10 +125,10 @@ def _curvature(
 def _probed(problem: Composite, memory: Memory) -> Memory:
     """Estimate the column norms afresh, and discard what the subsolver knows of the Jacobian."""
     x, c, *_ = memory.point
-    assert memory.key is not None
-    vjp, weights = problem.c.products(x).vjp, problem.h.weights()
-    norms = probe_norms(lambda signs: vjp(weights * signs), c, memory.key, _COLUMN_PROBES)
     guess = memory.proposal.guess
+    assert guess.key is not None
+    vjp, weights = problem.c.products(x).vjp, problem.h.weights()
+    norms = probe_norms(lambda signs: vjp(weights * signs), c, guess.key, _COLUMN_PROBES)
     guess = guess._replace(notes=jax.tree.map(jnp.zeros_like, guess.notes))
     return memory._replace(
         point=memory.point._replace(norms=norms),
@@ -139,15 +137,21 @@ def _probed(problem: Composite, memory: Memory) -> Memory:
     )
 
 
-def _next_damping(found: Search, *, dual: bool) -> jax.Array:
+def _next_damping(found: Search, *, needed: bool) -> jax.Array:
     """Relax the damping in proportion to how well the model predicted."""
     ratio, proposal = found.ratio, found.proposal
     factor = jnp.where(found.rejections > 0, 1 / 3, jnp.clip(2 * jnp.abs(1 - ratio), 1e-3, 1 / 3))
     factor = jnp.where(ratio > GOOD, factor, jnp.where(ratio > POOR, 1, 2))
-    if dual:
-        # A first-order method on the dual slows as the damping falls, so keep what does no harm.
+    if needed:
+        # The subsolver slows as the damping falls, so keep what does no harm.
         binding = (found.damping > 0.8 * proposal.firmness) | proposal.verdict.flat
-        factor = jnp.where(proposal.solved, jnp.maximum(factor, jnp.where(binding, 1 / 3, 1)), 3)
+        laboured = Counts(found.tally).inner_steps > 3 * BRISK_STEPS // 2
+        harmless = (found.damping < proposal.firmness / 10) & ~proposal.verdict.settled
+        factor = jnp.where(
+            proposal.solved & ~(laboured & harmless),
+            jnp.maximum(factor, jnp.where(binding, 1 / 3, 1)),
+            3,
+        )
     # Less damping than is needed would only let rounding push `x` along directions without effect.
     needless = epsilon(ratio) ** 0.5 * proposal.firmness
     least = jnp.where(proposal.verdict.flat & proposal.verdict.free, jnp.inf, needless)

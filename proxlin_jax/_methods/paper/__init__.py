@@ -1,0 +1,1 @@
+"""The outer methods of the paper, exactly as stated."""

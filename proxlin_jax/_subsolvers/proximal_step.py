@@ -1,0 +1,25 @@
+"""The subproblem's closed form for a linear `h`."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from .._core.counts import tally
+from .._linearization.jacobians import Dense
+from .model import Accuracy, Guess, Model, Step, Subsolver
+
+
+@dataclasses.dataclass(frozen=True)
+class ProximalStep(Subsolver):
+    """One proximal gradient step. It leaves `image` at 0, to spare a `jvp` that nothing needs."""
+
+    _needs_matrix = False
+
+    def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
+        w, t = model.h.gradient(model.c), 1 / model.damping
+        slope = model.jacobian.vjp(w)
+        z, u, v = model.g_split(-t * slope, t)
+        # A dense Jacobian here is a gradient that has been counted already.
+        operations = tally(vjp=not isinstance(model.jacobian, Dense), prox_g=model.g is not None)
+        gap, residual = jnp.zeros_like(t), slope + v + model.damping * u
+        return Step(z, u, jnp.zeros_like(w), w, v, gap, residual, jnp.asarray(True), operations)

@@ -1,0 +1,1 @@
+"""The first-order subsolvers of the paper, exactly as stated."""

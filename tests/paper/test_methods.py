@@ -1,0 +1,136 @@
+"""Statuses, errors and transformations of the paper's methods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import proxlin_jax as pl
+
+pytestmark = pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
+
+B = np.array([4.0, 9.0])
+
+
+def roots(x, b):
+    return x**2 - b
+
+
+def solve(method, h=None, x0=(1.0, 1.0), b=B, g=None, **options):
+    return pl.solve(roots, np.asarray(x0), h or pl.Huber(), g, args=(b,), method=method, **options)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pl.ProxLinear,
+        lambda t: pl.ProxLinear(t, pl.FastGradient(), pl.DualityGap()),
+        lambda t: pl.ProxLinear(t, inner=pl.DualStationarity()),
+        lambda t: pl.Accelerated(1 / t, inner=pl.LinearRate()),
+        lambda t: pl.Accelerated(t0=100 * t),
+        lambda t: pl.Adaptive(pl.Nesterov("dual", 100 * t)),
+    ],
+)
+def test_batches_of_data_and_of_constants(make):
+    def one(t, b):
+        return solve(make(t), b=b)
+
+    batch = jax.jit(jax.vmap(one))(
+        np.array([0.3, 0.1, -1, 0.3]), np.stack([B, B / 4, B, np.nan * B])
+    )
+    assert_array_equal(batch.status, [0, 0, pl.Status.INVALID, pl.Status.NONFINITE])
+    assert_allclose(batch.x[:2], np.sqrt([B, B / 4]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()])
+def test_a_tiny_step_size_is_not_convergence(h):
+    for t in (1e-12, 1e-30):
+        assert not solve(pl.ProxLinear(t), h, g=pl.L1Norm(0.1), max_steps=20).success
+    first = solve(pl.ProxLinear(0.02), h, g=pl.L1Norm(0.1), rtol=0.0)
+    assert first.success
+    assert solve(pl.ProxLinear(0.02), h, first.x, g=pl.L1Norm(0.1), rtol=0.0).steps <= 5
+
+
+def test_atol_bounds_the_prox_gradient_of_the_result():
+    solution = solve(pl.ProxLinear(0.01, inner=pl.DualStationarity()), rtol=0.0, atol=1e-3)
+    gradient = pl.prox_gradient(roots, solution.x, pl.Huber(), t=0.01, args=(B,))
+    assert 1e-4 < np.linalg.norm(gradient) <= solution.stationarity <= 1e-3
+
+
+def test_last_iterate_at_the_limit_and_best_point_on_divergence():
+    def run(max_steps):
+        method = pl.ProxLinear(3.0)
+        return pl.solve(lambda x: x**2 / 2, 1.0, pl.Linear(), method=method, max_steps=max_steps)
+
+    assert (run(3).status, run(3).x) == (pl.Status.MAX_STEPS, -8)
+    assert (run(2000).status, run(2000).x) == (pl.Status.NONFINITE, 1)
+
+
+def test_float32_complex_pytrees():
+    def c(x):
+        return {"modulus": jnp.abs(x["z"]) ** 2 - 4, "phase": jnp.imag(x["z"])}
+
+    with jax.numpy_dtype_promotion("standard"):
+        solution = pl.solve(c, {"z": np.complex64(1 + 1j)}, pl.L1Norm(), method=pl.Accelerated())
+    assert solution.success
+    assert solution.x["z"].dtype == np.complex64
+    assert_allclose(solution.x["z"], 2, atol=1e-3)
+
+
+def test_counts_of_algorithm_4():
+    method = pl.ProxLinear(0.1, pl.Nesterov("dual", 7.0), pl.DualStationarity())
+    counts = solve(method, g=pl.Box(-3.5, 3.5), max_steps=1).counts
+    # The paper's nine operations in each inner step, and the primal recovery.
+    assert counts.jvp == counts.prox_g == 2 * counts.inner_steps + 1
+    assert counts.prox_h == 3 * counts.inner_steps
+
+
+def test_estimated_jacobian_norm_is_safe():
+    # The count of Algorithm 6 grows with the norm, so it reveals the estimate.
+    def count(norm):
+        method = pl.ProxLinear(10.0, pl.Nesterov("primal", norm), pl.LinearRate())
+        x0 = np.linspace(1, 3, 200)
+        return solve(method, x0=x0, b=np.zeros(200), max_steps=1).counts.inner_steps
+
+    assert count(6.0) <= count(None) <= count(6.0 * 2**0.5)
+
+
+@pytest.mark.parametrize(
+    ("run", "error", "named"),
+    [
+        (pl.ProxLinear, ValueError, "`t`"),
+        (lambda: pl.ProxLinear(0.0), ValueError, "`t`"),
+        (lambda: pl.ProxLinear(1.0, inner=1e-3), TypeError, "`inner`"),
+        (lambda: pl.Accelerated(-1.0), ValueError, "`mu`"),
+        (lambda: pl.Accelerated(eta=1.0), ValueError, "`eta`"),
+        (lambda: pl.Accelerated(weights="other"), ValueError, "`weights`"),
+        (lambda: pl.DualityGap(0.1), TypeError, "`errors`"),
+        (lambda: pl.Nesterov(jacobian_norm=-2), ValueError, "`jacobian_norm`"),
+        (lambda: pl.Smoothing(0.1), ValueError, "`beta`"),
+        (lambda: pl.FixedBudget(100, 2.0), ValueError, "`gap`"),
+        (lambda: pl.FixedBudget(3, 2.0, 1.0, lipschitz=1, jacobian_norm=9), ValueError, "`budget`"),
+        (lambda: solve(pl.Smoothing(0.1, 2.0), pl.SquaredL2()), ValueError, "`lipschitz`"),
+        (
+            lambda: solve(pl.ProxLinear(1.0, inner=pl.LinearRate()), pl.L1Norm()),
+            ValueError,
+            "`smoothness`",
+        ),
+        (
+            lambda: solve(pl.ProxLinear(1.0, pl.Newton(), pl.LinearRate())),
+            ValueError,
+            "`subsolver`",
+        ),
+        (
+            lambda: solve(pl.ProxLinear(1.0, pl.Nesterov(), pl.DualStationarity())),
+            ValueError,
+            "dual",
+        ),
+        (lambda: solve(pl.ProxLinear(1.0, pl.Katyusha())), ValueError, "FiniteSum"),
+        (lambda: pl.solve(pl.FiniteSum(roots), 1.0, pl.Huber(), args=(2.0,)), ValueError, "`args`"),
+        (lambda: pl.certificate(1.0, t=1.0, mu=-1.0), ValueError, "`mu`"),
+    ],
+)
+def test_missing_and_impossible_constants_are_named(run, error, named):
+    with pytest.raises(error, match=named):
+        run()

@@ -1,0 +1,221 @@
+"""The guarantees of the outer methods, as corrected, on instances with known constants.
+
+The nonconvex instance is `Σ |x_i² − b_i|` on a box, whose subproblems have a closed form. Each of
+its bounds ends below what a method that stays put would give. The convex instance is one on which
+the plain method breaks the accelerated bounds.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import proxlin_jax as pl
+from benchmarks.problems.trajectory import trajectory
+
+B, X0, BOUND = np.array([1.0, 4.0, 2.0, -0.5]), np.array([2.5, 0.3, -0.1, 1.5]), 2.5
+L, BETA, MU, LEAST, N = 2.0, 2.0, 4.0, 0.5, 100
+T, NORM, BOX = 1 / MU, 2 * BOUND, pl.Box(-BOUND, BOUND)
+K = np.arange(1, N + 1)
+
+
+def squares(x):
+    return x**2 - B
+
+
+def nonconvex(h=None):
+    return pl.Problem(squares, X0, h or pl.L1Norm(), BOX)
+
+
+def objective(x, kappa=0.0, c=None):
+    c = np.abs(squares(x) if c is None else c)
+    return np.sum(np.where(c < kappa, c**2 / (2 * kappa or 1), c - kappa / 2), -1)
+
+
+def model(z, x):
+    return objective(z, c=squares(x) + 2 * x * (z - x)) + np.sum((z - x) ** 2, -1) / (2 * T)
+
+
+def s_map(x, t=T, kappa=0.0):
+    w = np.clip(squares(x) / (4 * t * x**2 + kappa + 1e-300), -1, 1)
+    return np.clip(x - 2 * t * x * w, -BOUND, BOUND)
+
+
+def gradient_norm(x, t=T, kappa=0.0):
+    return np.linalg.norm(x - s_map(x, t, kappa), axis=-1) / t
+
+
+def assert_rate(x, bound, t=T, kappa=0.0):
+    squared = gradient_norm(np.asarray(x[:N]), t, kappa) ** 2
+    assert np.all(np.minimum.accumulate(squared) <= bound)
+    assert bound[-1] < squared[0]
+
+
+def iterates(method, h=None):
+    return np.asarray(trajectory(nonconvex(h), method, N).x)
+
+
+def test_proposition_3_3():
+    x = iterates(pl.ProxLinear(T))
+    assert_rate(x, 2 * MU * (objective(X0) - LEAST) / K)
+    assert np.all(-np.diff(objective(x)) >= T / 2 * gradient_norm(x[:-1]) ** 2 - 1e-12)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_theorem_4_5(seed):
+    rng = np.random.default_rng(seed)
+    x, t = rng.uniform(-BOUND, BOUND, 4), 10 ** rng.uniform(-2, 1)
+    gradient = pl.prox_gradient(squares, x, pl.L1Norm(), BOX, t=t)
+    assert_allclose(gradient, (x - s_map(x, t)) / t, atol=1e-9)
+    bounds = pl.certificate(gradient, t=t, mu=MU)
+    nu = float(bounds.nu)
+
+    def proximal(centre, b):
+        return scipy.optimize.minimize_scalar(
+            lambda z: abs(z**2 - b) + (z - centre) ** 2 / (2 * nu),
+            bounds=(-BOUND, BOUND),
+            options={"xatol": 1e-12},
+        ).x
+
+    distance = np.linalg.norm(list(map(proximal, x, B)) - x)
+    assert bounds.envelope_gradient[0] <= distance / nu <= bounds.envelope_gradient[1]
+    assert distance <= bounds.distance
+
+
+@pytest.mark.parametrize("subsolver", [None, pl.Nesterov("dual"), pl.AuslenderTeboulle(NORM)])
+def test_theorem_5_2(subsolver):
+    x, errors = iterates(pl.ProxLinear(T, subsolver, pl.DualityGap())), 1 / K**2
+    assert np.all(model(x[1:], x[:-1]) - model(s_map(x[:-1]), x[:-1]) <= errors)
+    assert_rate(x, 2 * MU * (objective(X0) - LEAST + np.cumsum(errors)) / K)
+
+
+def test_theorem_5_6():
+    schedule = optax.exponential_decay(0.1, 1, 0.8)
+    states = trajectory(nonconvex(), pl.ProxLinear(T, inner=pl.DualStationarity(schedule)), N)
+    x, w, errors = np.asarray(states.x), np.asarray(states.dual[1:]), 0.1 * 0.8 ** (K - 1)
+    assert_rate(x, 4 * MU * (objective(X0) - LEAST + 4 * L * np.cumsum(errors)) / K)
+    # The least ζ for which w is a subgradient of h at ζ + c + J(x⁺ − x).
+    y = squares(x[:-1]) + 2 * x[:-1] * np.diff(x, axis=0)
+    zeta = np.where((np.abs(w) == 1) & (w * y > 0), 0, y)
+    assert np.all(np.linalg.norm(zeta, axis=1)[:30] <= errors[:30])
+
+
+@pytest.mark.parametrize("kappa", [0.05, 30.0])
+def test_theorem_6_5(kappa):
+    # With the wide Huber function `t L_f < 1`, where the printed count would be 0 or less.
+    x = iterates(pl.ProxLinear(T, inner=pl.LinearRate()), pl.Huber(kappa))
+    assert_rate(x, 4 * MU * objective(X0, kappa) / K, kappa=kappa)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_theorem_6_7(seed):
+    rng = np.random.default_rng(seed)
+    x, nu = rng.uniform(-BOUND, BOUND, 4), 10 ** rng.uniform(-3, 1)
+    smoothed = pl.prox_gradient(squares, x, pl.MoreauEnvelope(pl.L1Norm(), nu), BOX, t=T)
+    assert_allclose(smoothed, (x - s_map(x, T, nu)) / T, atol=1e-8)
+    assert gradient_norm(x) <= np.linalg.norm(smoothed) + L * np.sqrt(nu / (2 * T))
+
+
+@pytest.mark.parametrize(
+    "options", [{"form": "dual"}, {"form": "primal"}, {"form": "dual", "continuation": True}]
+)
+def test_smoothing_meets_its_target_on_the_original_problem(options):
+    for epsilon in (0.3, 0.01):
+        method = pl.Smoothing(epsilon, BETA, **options)
+        solution = pl.solve(squares, X0, pl.L1Norm(), BOX, method=method)
+        assert gradient_norm(np.asarray(solution.x)) <= solution.stationarity <= epsilon
+        assert_allclose(solution.value, objective(np.asarray(solution.x)))
+
+
+@pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
+def test_fixed_budget_keeps_its_budget_and_its_rate():
+    q = objective(X0) - LEAST
+    for budget in (8, 9, 37, 100, 1001, 5000):
+        method = pl.FixedBudget(budget, BETA, q, jacobian_norm=NORM)
+        solution = pl.solve(squares, X0, pl.L1Norm(), BOX, method=method, rtol=0.0)
+        outer = np.ceil((budget * np.sqrt(2 * BETA * q / L) / (4 * NORM)) ** (2 / 3)) - 1
+        assert solution.counts.inner_steps <= budget
+        assert solution.steps == outer or solution.success
+        assert gradient_norm(np.asarray(solution.x)) ** 2 <= 4 * MU * q / outer
+    assert 4 * MU * q / outer < gradient_norm(X0) ** 2
+
+
+# A convex quadratic with slow directions, plus a kink: r = 0, x* = 0 and F* = 0.
+CURVATURES, START, TILT = np.array([1.0, 0.1, 0.01]), np.array([0.2, -0.1, 1.0]), 0.05
+CONVEX_L = CONVEX_MU = np.hypot(1, TILT)
+RADIUS2, A = START @ START, 2 / (K + 1)
+CUBIC = K * (K + 1) * (2 * K + 1)
+
+
+def bowl(x):
+    return jnp.sum(CURVATURES * x**2) / 2, x[0] - x[1]
+
+
+def convex_run(method):
+    """Return the values, and the least squared prox-gradient so far at the points `y_k`."""
+    states = trajectory(pl.Problem(bowl, START, (pl.Linear(), pl.L1Norm(TILT))), method, N)
+    return states.value[1:], np.minimum.accumulate(np.asarray(states.stationarity[1:]) ** 2), states
+
+
+def test_the_plain_method_breaks_the_accelerated_bound():
+    assert convex_run(pl.ProxLinear(0.5))[0][-1] > 2 * 2.0 * RADIUS2 / (N + 1) ** 2
+
+
+@pytest.mark.parametrize("weights", ["simple", "fista"])
+def test_theorem_8_5_when_convex(weights):
+    mu = 2.0
+    values, gradients, _ = convex_run(pl.Accelerated(mu, weights=weights))
+    assert np.all(values <= 2 * mu * RADIUS2 / (K + 1) ** 2)
+    assert np.all(gradients <= 24 * mu**3 / (mu - CONVEX_MU) * RADIUS2 / CUBIC)
+
+
+def test_theorem_8_5_when_nonconvex():
+    mu, rho, diameter2, k = 2 * MU, 2.0, 4 * (2 * BOUND) ** 2, np.arange(1, 3001)
+    states = trajectory(nonconvex(), pl.Accelerated(mu), k.size)
+    radius2 = np.sum((X0 - np.sign(X0) * np.sqrt(np.maximum(B, 0))) ** 2)
+    bound = 24 * mu**2 / (mu - MU) * (mu * radius2 / k + diameter2 * (rho + rho / 2 * (k + 3)))
+    bound /= (k + 1) * (2 * k + 1)
+    assert_allclose(states.stationarity[1], gradient_norm(X0, 1 / mu))
+    assert np.all(np.minimum.accumulate(np.asarray(states.stationarity[1:]) ** 2) <= bound)
+    assert bound[-1] < states.stationarity[1] ** 2
+
+
+def tight_errors(count):
+    return 1e-3 / (count + 1.0) ** 5
+
+
+def test_theorem_8_8():
+    mu, errors = 2.0, tight_errors(K - 1)
+    values, gradients, _ = convex_run(pl.Accelerated(mu, inner=pl.DualStationarity(tight_errors)))
+    noise = CONVEX_L * np.cumsum(errors / A**2)
+    assert np.all(values <= (2 * mu * RADIUS2 + 16 * noise) / (K + 1) ** 2)
+    assert np.all(gradients <= 48 * mu**2 / (mu - CONVEX_MU) * (mu * RADIUS2 + 12 * noise) / CUBIC)
+
+
+def test_theorem_8_9():
+    mu, errors = 2.0, tight_errors(K - 1)
+    method = pl.Accelerated(mu, pl.Nesterov("dual"), pl.DualityGap(tight_errors))
+    values, gradients, _ = convex_run(method)
+    roots, noise = np.cumsum(np.sqrt(errors / A)), np.cumsum(errors * (A + 2) / A**2)
+    a_n = np.sqrt(2 / mu) * roots + np.sqrt(RADIUS2 + 2 / mu * (noise + roots**2))
+    cross = a_n * np.sqrt(2 * mu) * roots
+    assert np.all(values <= (2 * mu * RADIUS2 + 4 * noise + 4 * cross) / (K + 1) ** 2)
+    total = mu * RADIUS2 / 2 + noise + np.cumsum(errors / A**2) + cross
+    assert np.all(gradients <= 96 * mu**2 / (mu - CONVEX_MU) * total / CUBIC)
+
+
+@pytest.mark.parametrize("t0", [0.5, 1000.0])
+def test_lemma_b_1_and_theorem_b_2(t0):
+    values, gradients, states = convex_run(pl.Accelerated(t0=t0))
+    first, most = 2 / t0, max(2 / t0, 4 * CONVEX_MU)
+    assert np.all(values <= 2 * most * RADIUS2 / (K + 1) ** 2)
+    assert np.all(gradients <= (most / first) * 48 * most * first * RADIUS2 / CUBIC)
+    # Each trial evaluates `c` once, and so does each step's linearisation. As `t` never grows, the
+    # lemma bounds the rejected trials of all steps together.
+    rejected = states.counts.c[-1] - states.counts.c[0] - 2 * states.steps[-1]
+    assert (rejected > 0) == (t0 > 1)
+    assert rejected <= max(0, np.ceil(np.log2(t0 * CONVEX_MU)))
