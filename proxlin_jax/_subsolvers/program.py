@@ -39,7 +39,7 @@ class Program:
         h_offset = model.c - h.shift
         heights = jnp.where(h.coupling != 0, divide(h_offset, h.coupling), -jnp.inf)
         start = jnp.nan_to_num(jnp.max(heights, axis=(1, 2)), neginf=0)
-        self.offset = _join(h_offset - jnp.tensordot(start, h.coupling, 1), -g.shift)
+        self.offset = _join(h_offset - self._coupled(start), -g.shift)
         self.origin = jnp.zeros(self._n + h.cost.size, model.x.dtype)
         self.softness = _join(h.softness, g.softness)
         self.limits = jnp.stack([_join(h.lower, g.lower), _join(h.upper, g.upper)])
@@ -53,14 +53,14 @@ class Program:
     def apply(self, unknowns: jax.Array) -> jax.Array:
         """Return `A ξ`."""
         u, auxiliary = jnp.split(unknowns, [self._n])
-        h_part = self._model.jacobian.jvp(u) - jnp.tensordot(auxiliary, self._h.coupling, 1)
+        h_part = self._model.jacobian.jvp(u) - self._coupled(auxiliary)
         return _join(h_part, jnp.broadcast_to(u, self._g.shift.shape))
 
     def gradient(self, unknowns: jax.Array, w: jax.Array) -> jax.Array:
         """Return `B ξ + cost + Aᵀ w`."""
         h_part, g_part = self._parts(w)
         pull = self._model.residual(unknowns[: self._n], h_part.sum(0), g_part.sum(0))
-        return _join(pull, self._h.cost - jnp.tensordot(self._h.coupling, h_part, 2))
+        return _join(pull, self._h.cost - jnp.sum(self._h.coupling * h_part, axis=(1, 2)))
 
     def factor(self, stiffness: jax.Array) -> Factor:
         """Factorise `B + Aᵀ diag(stiffness) A`."""
@@ -115,6 +115,9 @@ class Program:
             z, u, image, loss = select(harmless, snapped, plain)
             gap, operations = gap + jnp.maximum(loss, 0), operations + tally(jvp=2, prox_g=2)
         return Step(z, u, image, w, v, gap, model.residual(u, w, v), jnp.asarray(True), operations)
+
+    def _coupled(self, auxiliary: jax.Array) -> jax.Array:
+        return jnp.sum(auxiliary[:, None, None] * self._h.coupling, axis=0)
 
     def _parts(self, terms: jax.Array) -> tuple[jax.Array, jax.Array]:
         h_part, g_part = jnp.split(terms, [self._h.shift.size])

@@ -24,6 +24,8 @@ _FIRST_DAMPING = 0.01
 _MOST_REFUSALS = 20
 # A matrix-free start that needs more steps than this lacks the curvature of `c`.
 _MOST_STEPS_BEFORE_DENSE = 30
+# Nor may it spend more than this many iterations beyond the cost of one dense step.
+_SPARE_INNER_STEPS = 300
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +105,7 @@ class Adaptive(Method):
         def try_free(state: State) -> State:
             state = take_step(problem, state, free, criteria)
             slow = ~state._memory.proposal.solved | (state.steps >= _MOST_STEPS_BEFORE_DENSE)
+            slow |= state.counts.inner_steps > _SPARE_INNER_STEPS + state._x.size
             switch = (state.running & slow) | (state.status == Status.STALLED)
             return when(switch, lambda state: _made_dense(problem, state), state)
 
