@@ -2,6 +2,11 @@
 
 from ._core.counts import Counts
 from ._core.status import Status
+from ._entry.curve_fit import Fit, curve_fit
+from ._entry.least_squares import least_squares
+from ._entry.minimize import Minimum, minimize
+from ._entry.solve import solve
+from ._entry.stationarity import Certificate, certificate, prox_gradient
 from ._functions.base import ConvexFunction
 from ._functions.blocks import Blocks
 from ._functions.losses import Hinge, Huber, Linear, Logistic, Max, Quantile
@@ -18,8 +23,6 @@ from ._methods.paper.prox_linear import ProxLinear
 from ._methods.paper.smoothing import Smoothing
 from ._methods.problem import Problem
 from ._solution import History, Solution, SolveWarning
-from ._solve import solve
-from ._stationarity import Certificate, certificate, prox_gradient
 from ._subsolvers.direct import Direct
 from ._subsolvers.fast_gradient import FastGradient
 from ._subsolvers.interior_point import InteriorPoint
@@ -47,6 +50,7 @@ __all__ = [
     "ElasticNet",
     "FastGradient",
     "FiniteSum",
+    "Fit",
     "FixedBudget",
     "GroupL2",
     "Hinge",
@@ -66,6 +70,7 @@ __all__ = [
     "Logistic",
     "Max",
     "Method",
+    "Minimum",
     "MoreauEnvelope",
     "Nesterov",
     "Newton",
@@ -87,6 +92,9 @@ __all__ = [
     "Subproblem",
     "Subscheme",
     "certificate",
+    "curve_fit",
+    "least_squares",
+    "minimize",
     "prox_gradient",
     "solve",
 ]

@@ -1,59 +1,80 @@
 """The one loop that runs every method."""
 
-import functools
+import dataclasses
+import numbers
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from ._core.kernel import run_as_one_kernel
 from ._core.records import is_valid
 from ._core.status import Status, first_status
+from ._methods.adaptive.method import Adaptive
 from ._methods.base import Method, State, Tolerance
-from ._methods.problem import Problem
+from ._methods.problem import Composite
 from ._solution import History, Solution
 
-Limits = tuple[ArrayLike | None, ArrayLike, ArrayLike]
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The options that every entry point takes, as `solve` describes them."""
+
+    method: Method
+    rtol: ArrayLike | None
+    atol: ArrayLike
+    max_steps: ArrayLike
+    key: jax.Array | None
+    history_length: int | None = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls,
+        method: Method | None = None,
+        rtol: ArrayLike | None = None,
+        atol: ArrayLike = 0.0,
+        max_steps: ArrayLike | None = None,
+        key: jax.Array | None = None,
+        history: bool = False,
+    ) -> Self:
+        """Check the options, and fill in their defaults."""
+        method = Adaptive() if method is None else method
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"`method` must be None or an instance, like `Adaptive()`; got {method!r}."
+            )
+        max_steps = method._default_max_steps if max_steps is None else max_steps
+        if rtol is not None:
+            _check_limit("rtol", rtol, "iuf")
+        _check_limit("atol", atol, "iuf")
+        _check_limit("max_steps", max_steps, "iu")
+        if history and isinstance(max_steps, jax.core.Tracer):
+            raise ValueError("`history=True` needs a `max_steps` that is not traced.")
+        history_length = int(np.asarray(max_steps)) + 1 if history else None
+        return cls(method, rtol, atol, max_steps, _key(key), history_length)
 
 
-@functools.partial(jax.jit, static_argnames="history_length")
-def run(
-    problem: Problem,
-    method: Method,
-    limits: Limits,
-    key: jax.Array | None,
-    history_length: int | None,
-) -> Solution:
-    """Step until the method ends or reaches the limits `(rtol, atol, max_steps)`."""
-    return run_as_one_kernel(lambda: _iterate(problem, method, limits, key, history_length))
+def iterate(problem: Composite, settings: Settings) -> Solution:
+    """Step until the method ends or runs out of steps."""
+    method, max_steps = settings.method, settings.max_steps
+    tolerance = Tolerance.of(settings.rtol, settings.atol, problem.x0)
+    in_range = (tolerance.rtol >= 0) & (tolerance.atol >= 0) & jnp.greater_equal(max_steps, 0)
+    problem = problem.requiring(in_range & is_valid(method))
+    state = method._init(problem, settings.key)
 
+    def advance(carry: tuple[State, History | None]) -> tuple[State, History | None]:
+        state = method._step(problem, carry[0], tolerance)
+        return state, _record(carry[1], state)
 
-def _iterate(
-    problem: Problem,
-    method: Method,
-    limits: Limits,
-    key: jax.Array | None,
-    history_length: int | None,
-) -> Solution:
-    rtol, atol, max_steps = limits
-    with jax.default_matmul_precision("highest"):
-        composite = problem._composite()
-        tolerance = Tolerance.of(rtol, atol, composite.x0)
-        in_range = (tolerance.rtol >= 0) & (tolerance.atol >= 0) & jnp.greater_equal(max_steps, 0)
-        composite = composite.requiring(in_range & is_valid(method))
-        state = method._init(composite, key)
-
-        def advance(carry: tuple[State, History | None]) -> tuple[State, History | None]:
-            state = method._step(composite, carry[0], tolerance)
-            return state, _record(carry[1], state)
-
-        history = None
-        if history_length is not None:
-            blank = jnp.full(history_length, jnp.nan, state.value.dtype)
-            history = History(blank.at[0].set(state.value), blank)
-        state, history = jax.lax.while_loop(
-            lambda carry: carry[0].running & (carry[0].steps < max_steps), advance, (state, history)
-        )
+    history = None
+    if settings.history_length is not None:
+        blank = jnp.full(settings.history_length, jnp.nan, state.value.dtype)
+        history = History(blank.at[0].set(state.value), blank)
+    state, history = jax.lax.while_loop(
+        lambda carry: carry[0].running & (carry[0].steps < max_steps), advance, (state, history)
+    )
     return Solution(
         x=state.x,
         value=state.value,
@@ -73,3 +94,21 @@ def _record(history: History | None, state: State) -> History | None:
         history.value.at[state.steps].set(state.value),
         history.stationarity.at[state.steps - 1].set(state.stationarity),
     )
+
+
+def _check_limit(name: str, value: Any, kinds: str) -> None:
+    traced = isinstance(value, jax.core.Tracer)
+    array = value if traced else np.asarray(value)
+    if array.ndim or array.dtype.kind not in kinds:
+        kind = "number" if "f" in kinds else "integer"
+        raise TypeError(f"`{name}` must be one {kind}; got {value!r}.")
+    if not traced and not array >= 0:
+        raise ValueError(f"`{name}` must be at least 0; got {value}.")
+
+
+def _key(key: Any) -> jax.Array | None:
+    if key is None or jax.dtypes.issubdtype(getattr(key, "dtype", object), jax.dtypes.prng_key):
+        return key
+    if isinstance(key, numbers.Number) or getattr(key, "dtype", None) != np.uint32:
+        raise TypeError(f"`key` must be a JAX random key, like `jax.random.key(0)`; got {key!r}.")
+    return jax.random.wrap_key_data(key)

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -60,6 +60,10 @@ class Solution:
         """Whether `x` is stationary, to within the tolerances or to rounding."""
         return self.status == int(Status.SUCCESS)
 
+    def _extras(self) -> dict[str, Any]:
+        """Return the arrays that a subclass adds to the summary."""
+        return {}
+
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray | np.generic)
         if not concrete or any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(self)):
@@ -73,6 +77,7 @@ class Solution:
             title = f"Solution, a batch of shape {self.status.shape}: {', '.join(shares)}"
         rows = {
             "x": str(jax.tree.map(_Brief, self.x)),
+            **{name: str(_Brief(array)) for name, array in self._extras().items()},
             "value": _span(self.value, ".8g"),
             "stationarity": _span(self.stationarity, ".2g"),
             "steps": _span(self.steps, "d"),

@@ -1,5 +1,6 @@
 """Looking inside traced programs."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,3 +25,32 @@ def can_trace(function: Callable[..., Any], *arguments: Any) -> bool:
         return False
     # Forward mode through a `custom_vjp` traces to this primitive, and fails only when lowered.
     return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
+
+
+def linearize(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
+    """Return the derivative of `function` at `x` as a linear map, even without a forward mode."""
+    if can_trace(lambda x: jax.jvp(function, (x,), (x,)), x):
+        return jax.linearize(function, x)[1]
+    y, pullback = jax.vjp(function, x)
+    # The pullback is linear, so its own pullback is the derivative.
+    pushforward = jax.vjp(pullback, jax.tree.map(jax.numpy.zeros_like, y))[1]
+    return lambda v: pushforward((v,))[0]
+
+
+def hoist(function: Callable[..., Any], *arguments: Any) -> tuple["Hoisted", list[Any]]:
+    """Return `function` with the arrays that it captures as a first argument, and those arrays."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return Hoisted(traced.jaxpr, jax.tree.structure(shapes)), list(traced.consts)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Hoisted:
+    """A traced function that captures nothing."""
+
+    jaxpr: Any
+    structure: Any
+
+    def __call__(self, captured: list[Any], *arguments: Any) -> Any:
+        """Evaluate it."""
+        leaves = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.structure, leaves)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .jaxprs import equations
+from .jaxprs import equations, hoist
 
 T = TypeVar("T")
 
@@ -122,16 +122,11 @@ _PLAIN = frozenset(
 
 
 def run_as_one_kernel(function: Callable[[], T]) -> T:
-    """Return `function()`, compiled as one kernel if it qualifies."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-
-    def program(inputs: list[Any]) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
-
+    """Return `function()` with no derivative, compiled as one kernel if it qualifies."""
+    program, captured = hoist(function)
     supported = jax.default_backend() == "cpu" and jax.__version_info__[:2] in _CHECKED_VERSIONS
-    if supported and all(map(_is_plain, equations(traced))):
-        program = _marked(program)
-    result: T = jax.tree.unflatten(jax.tree.structure(shapes), program(list(traced.consts)))
+    plain = supported and all(map(_is_plain, equations(program.jaxpr)))
+    result: T = (_marked(program) if plain else program)(jax.lax.stop_gradient(captured))
     return result
 
 
@@ -143,13 +138,13 @@ def _is_plain(equation: Any) -> bool:
     return name in _PLAIN and all(size < _TOO_MANY_ENTRIES for size in sizes)
 
 
-def _marked(program: Callable[[list[Any]], list[jax.Array]]) -> Any:
+def _marked(program: Callable[[list[Any]], Any]) -> Any:
     compiled = jax.jit(program)
 
     @jax.custom_batching.sequential_vmap
-    def kernel(inputs: list[Any]) -> list[jax.Array]:
-        first, *rest = compiled(inputs)
+    def kernel(inputs: list[Any]) -> Any:
+        (first, *rest), structure = jax.tree.flatten(compiled(inputs))
         # Marking a value marks the operation that made it: here, the whole call.
-        return [set_xla_metadata(first, **_MARKS), *rest]
+        return jax.tree.unflatten(structure, [set_xla_metadata(first, **_MARKS), *rest])
 
     return kernel

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.counts import tally
-from .._core.jaxprs import can_trace
+from .._core.jaxprs import can_trace, linearize
 from .jacobians import Dense, Products
 
 Map = Callable[[jax.Array], jax.Array]
@@ -60,10 +60,14 @@ class SmoothMap:
             jvp = jax.linearize(self._function, x)[1]
             transposed = jax.linear_transpose(jvp, self._x)
             return Products(jvp, lambda w: transposed(w)[0])
-        y, pullback = jax.vjp(self._function, x)
-        # `Jᵀ w` is linear in `w`, so its own pullback is `J v`.
-        pushforward = jax.vjp(lambda w: pullback(w)[0], jnp.zeros_like(y))[1]
-        return Products(lambda v: pushforward(v)[0], lambda w: pullback(w)[0])
+        pullback = jax.vjp(self._function, x)[1]
+        return Products(linearize(self._function, x), lambda w: pullback(w)[0])
+
+    def pull(self, x: jax.Array, w: jax.Array) -> jax.Array:
+        """Return `∇c(x)ᵀ w`."""
+        if self._has_reverse:
+            return jax.vjp(self._function, x)[1](w)[0]
+        return self.dense(x)[1].vjp(w)
 
     def dense(self, x: jax.Array) -> tuple[jax.Array, Dense, jax.Array]:
         """Return `c(x)`, the Jacobian there, and a tally of the operations."""

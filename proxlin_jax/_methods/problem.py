@@ -71,14 +71,7 @@ class Problem:
         *,
         args: tuple[Any, ...] = (),
     ) -> None:
-        if not callable(c) or has_prox(c):
-            raise TypeError(
-                f"`c` must be a function `c(x, *args)`; got {c!r}. The order is `(c, x0, h, g)`."
-            )
-        if not isinstance(args, tuple | list):
-            raise TypeError(
-                f"`args` must be a tuple; got {type(args).__name__}. Write `args=(data,)` for one."
-            )
+        check_call("c", c, args)
         self._x0 = _numbers(x0)
         self._h = as_function(h, "h")
         self._g = None if g is None else as_function(g, "g")
@@ -125,6 +118,18 @@ class Problem:
             valid=is_valid((self._h, self._g)),
             x_layout=x_layout,
             components=components,
+        )
+
+
+def check_call(name: str, function: Any, args: Any) -> None:
+    """Raise unless `function(x, *args)` could be a call of a smooth function."""
+    if not callable(function) or has_prox(function):
+        raise TypeError(
+            f"`{name}` must be a smooth function, like `lambda x: x - 1`; got {function!r}."
+        )
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple; got {type(args).__name__}. Write `args=(data,)` for one."
         )
 
 

@@ -1,21 +1,22 @@
 """The general entry point."""
 
-import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.typing import ArrayLike
 
-from ._core.status import Status
-from ._core.trees import PyTree
-from ._driver import run
-from ._methods.adaptive.method import Adaptive
-from ._methods.base import Method
-from ._methods.problem import Problem
-from ._solution import Solution, SolveWarning
+from .._core.kernel import run_as_one_kernel
+from .._core.status import Status
+from .._core.trees import PyTree
+from .._derivatives.rule import with_derivatives
+from .._driver import Settings, iterate
+from .._methods.base import Method
+from .._methods.problem import Problem
+from .._solution import Solution, SolveWarning
+
+S = TypeVar("S", bound=Solution)
 
 
 def solve(
@@ -65,42 +66,20 @@ def solve(
     Returns:
         The best point found and its status. Outside `jit` and `vmap` a failure also warns.
     """
-    method = Adaptive() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(
-            f"`method` must be None or an instance of a method, like `Adaptive()`; got {method!r}."
-        )
-    max_steps = method._default_max_steps if max_steps is None else max_steps
-    if rtol is not None:
-        _check_limit("rtol", rtol, "iuf")
-    _check_limit("atol", atol, "iuf")
-    _check_limit("max_steps", max_steps, "iu")
-    if history and isinstance(max_steps, jax.core.Tracer):
-        raise ValueError(
-            "`history=True` needs a `max_steps` that is not traced. Pass a Python int."
-        )
-    history_length = int(np.asarray(max_steps)) + 1 if history else None
+    settings = Settings.of(method, rtol, atol, max_steps, key, history)
+    return finish(run(Problem(c, x0, h, g, args=args), settings))
 
-    problem = Problem(c, x0, h, g, args=args)
-    solution: Solution = run(problem, method, (rtol, atol, max_steps), _key(key), history_length)
+
+@jax.jit
+def run(problem: Problem, settings: Settings) -> Solution:
+    """Solve, and attach the derivative rule."""
+    with jax.default_matmul_precision("highest"):
+        composite = problem._composite()
+        return with_derivatives(composite, run_as_one_kernel(lambda: iterate(composite, settings)))
+
+
+def finish(solution: S) -> S:
+    """Warn the user's own code of a failure that is already known."""
     if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
-        warnings.warn(f"{Status(code).name}: {Status(code).message}", SolveWarning, stacklevel=2)
+        warnings.warn(f"{Status(code).name}: {Status(code).message}", SolveWarning, stacklevel=3)
     return solution
-
-
-def _check_limit(name: str, value: Any, kinds: str) -> None:
-    traced = isinstance(value, jax.core.Tracer)
-    array = value if traced else np.asarray(value)
-    if array.ndim or array.dtype.kind not in kinds:
-        kind = "number" if "f" in kinds else "integer"
-        raise TypeError(f"`{name}` must be one {kind}; got {value!r}.")
-    if not traced and not array >= 0:
-        raise ValueError(f"`{name}` must be at least 0; got {value}.")
-
-
-def _key(key: Any) -> jax.Array | None:
-    if key is None or jax.dtypes.issubdtype(getattr(key, "dtype", object), jax.dtypes.prng_key):
-        return key
-    if isinstance(key, numbers.Number) or getattr(key, "dtype", None) != np.uint32:
-        raise TypeError(f"`key` must be a JAX random key, like `jax.random.key(0)`; got {key!r}.")
-    return jax.random.wrap_key_data(key)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ._core.numerics import norm
-from ._core.records import check, is_valid, nonnegative, positive
-from ._core.trees import PyTree, as_inexact, ravel
-from ._methods.paper.prox_linear import ProxLinear
-from ._methods.paper.prox_map import ProxMap, constant
-from ._methods.problem import Problem
+from .._core.numerics import norm
+from .._core.records import check, is_valid, nonnegative, positive
+from .._core.trees import PyTree, as_inexact, ravel
+from .._methods.paper.prox_linear import ProxLinear
+from .._methods.paper.prox_map import ProxMap, constant
+from .._methods.problem import Problem
 
 
 def prox_gradient(

@@ -1,0 +1,69 @@
+"""Hock and Schittkowski's programs by `minimize`, beside SLSQP with jitted derivatives."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import proxlin_jax as pl
+
+from .harness import Timed, compiled, header, race, row
+from .problems import hock_schittkowski as hs
+
+
+def _ours(p: hs.Program) -> Timed:
+    def run(x: jax.Array) -> tuple[jax.Array, ...]:
+        result = pl.minimize(p.f, x, eq=p.eq, ineq=p.ineq, bounds=p.bounds)
+        return result.x, result.status, result.steps
+
+    return compiled(run, p.start)
+
+
+def _slsqp(p: hs.Program) -> Timed:
+    constraints = [
+        {"type": kind, "fun": jax.jit(c), "jac": jax.jit(jax.jacfwd(c))}
+        for kind, c in (("eq", p.eq), ("ineq", p.ineq))
+        if c is not None
+    ]
+    f, bounds = jax.jit(jax.value_and_grad(p.f)), p.bounds and scipy.optimize.Bounds(*p.bounds)
+    options = {"ftol": 1e-9, "maxiter": 1000}
+
+    def run() -> Any:
+        return scipy.optimize.minimize(
+            f,
+            p.start,
+            jac=True,
+            bounds=bounds,
+            constraints=constraints,
+            method="SLSQP",
+            options=options,
+        ).x
+
+    return Timed(run, (), 0.0).on()
+
+
+def main() -> None:
+    """Print the problems that either solver misses, and the totals."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    header("problem", "status", "steps", "solved", "SLSQP solved")
+    solved, ratios, false_successes = [], [], 0
+    for name, optimum in hs.optima().items():
+        p = hs.load(name, optimum)
+        ours, peer = _ours(p), _slsqp(p)
+        race(ours, peer, rounds=7)
+        x, status, steps = ours.result
+        solved.append([p.is_solved(x), p.is_solved(peer.result)])
+        false_successes += bool(status == 0 and p.violation(x) > 1e-6)
+        if all(solved[-1]):
+            ratios.append(peer.seconds / ours.seconds)
+        if status or not all(solved[-1]):
+            row(name, pl.Status(int(status)).name, steps, *solved[-1])
+        jax.clear_caches()
+    print(f"\nSolved, of {len(solved)}, by us and by SLSQP: {np.sum(solved, 0)}.")
+    print(f"Successes at an infeasible point: {false_successes}.")
+    print(
+        f"Median speed-up where both solve: {np.median(ratios):.1f}; "
+        f"slower on {sum(ratio < 1 for ratio in ratios)}."
+    )

@@ -1,0 +1,105 @@
+"""The one derivative rule of every solve."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from .._core.jaxprs import Hoisted, hoist, linearize
+from .._core.layout import Layout
+from .._functions.term import Term
+from .._linearization.smooth_map import SmoothMap
+from .._methods.problem import Composite
+from .._solution import Solution
+from .._subsolvers.choice import plan
+from .conditions import Conditions
+
+# The point, the dual point and the value.
+_Answer = tuple[jax.Array, jax.Array, jax.Array]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Family:
+    """Problems that differ only in their numbers."""
+
+    c: Hoisted
+    structure: Any
+    x_layout: Layout
+    y_layout: Layout
+
+    def problem(self, numbers: list[Any], x: jax.Array) -> Composite:
+        captured, h, g = jax.tree.unflatten(self.structure, numbers)
+        shapes = (jax.ShapeDtypeStruct((a.size,), a.dtype) for a in (self.x_layout, self.y_layout))
+        c = SmoothMap(functools.partial(self.c, captured), *shapes)
+        g = None if g is None else Term(g, self.x_layout.in_working_precision())
+        return Composite(c, Term(h, self.y_layout), g, x, jnp.asarray(True), self.x_layout, None)
+
+
+class _Outcome(NamedTuple):
+    success: jax.Array
+    factorized: jax.Array
+
+
+def with_derivatives(problem: Composite, solution: Solution) -> Solution:
+    """Make `x`, `dual` and `value` depend on the problem's numbers. `solution` must not already."""
+    c, captured = hoist(problem.c, problem.x0)
+    g = None if problem.g is None else problem.g.function
+    numbers, structure = jax.tree.flatten((captured, problem.h.function, g))
+    x_layout, y_layout = problem.x_layout, problem.h.layout
+    x, w, value = _answer(
+        _Family(c, structure, x_layout, y_layout),
+        numbers,
+        (x_layout.flatten(solution.x), y_layout.flatten(solution.dual), solution.value),
+        _Outcome(solution.success, solution.counts.factorizations > 0),
+    )
+    return dataclasses.replace(
+        solution, x=x_layout.unflatten(x), dual=y_layout.unflatten(w), value=value
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _answer(family: _Family, numbers: list[Any], answer: _Answer, outcome: _Outcome) -> _Answer:
+    return answer
+
+
+def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, _Answer]:
+    numbers, _, outcome = primals
+    x, w, _ = answer = _answer(family, *primals)
+    moving = {
+        k: tangent
+        for k, tangent in enumerate(tangents[0])
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+    problems = family.problem(numbers, x), family.problem(jax.lax.stop_gradient(numbers), x)
+
+    def derivative(moving: dict[int, jax.Array], *, dense: bool) -> _Answer:
+        conditions = Conditions(problems, x, w, dense=dense)
+
+        def perturbed(values: dict[int, jax.Array]) -> Any:
+            nearby = family.problem([values.get(k, old) for k, old in enumerate(numbers)], x)
+            return conditions.residual(nearby, conditions.point), conditions.lagrangian(nearby)
+
+        change = linearize(perturbed, {k: jnp.asarray(numbers[k]) for k in moving})
+        residual, value = change(_masked(outcome.success, moving))
+        step = conditions.solve(residual)
+        return _masked(outcome.success, (-step.u / conditions.scale, -step.w, value))
+
+    if not moving:
+        return answer, jax.tree.map(jnp.zeros_like, answer)
+    free, dense = plan(problems[0].c, problems[0].h, problems[0].g, None)
+    if free is None or dense is None:
+        return answer, derivative(moving, dense=free is None)
+    # A problem that needed a factorisation to be solved needs one to be differentiated.
+    forms = (functools.partial(derivative, dense=dense) for dense in (True, False))
+    return answer, jax.lax.cond(outcome.factorized, *forms, moving)
+
+
+_answer.defjvp(_answer_jvp, symbolic_zeros=True)
+
+
+def _masked(keep: jax.Array, tangents: Any) -> Any:
+    """Zero the tangents of a failed solve. At both ends, so that NaN escapes in neither mode."""
+    return jax.tree.map(lambda tangent: jnp.where(keep, tangent, jnp.zeros_like(tangent)), tangents)

@@ -1,0 +1,117 @@
+"""Nonlinear programs, by an exact penalty (Example 3.3)."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.kernel import run_as_one_kernel
+from .._core.trees import PyTree, as_inexact, is_complex
+from .._derivatives.rule import with_derivatives
+from .._driver import Settings
+from .._functions.losses import Linear
+from .._methods.problem import Problem, check_call
+from .._solution import Solution
+from .penalty import penalized, solve_with_penalties
+from .scipy_names import as_box, check_options
+from .solve import finish
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Minimum(Solution):
+    """A `Solution` whose `value` is `f(x)`.
+
+    The multipliers `λ` satisfy `∇f = Σ λ_i ∇c_i` on the unknowns that are not at a bound.
+
+    Attributes:
+        eq_multipliers: One per equation, shaped like `eq(x)`, or None.
+        ineq_multipliers: One per inequality, shaped like `ineq(x)`, or None. They are at least 0.
+        violation: The most by which any constraint fails.
+    """
+
+    eq_multipliers: PyTree
+    ineq_multipliers: PyTree
+    violation: jax.Array
+
+    def _extras(self) -> dict[str, Any]:
+        return {"violation": self.violation}
+
+
+def minimize(
+    f: Callable[..., Any],
+    x0: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
+    bounds: Any = None,
+    **options: Any,
+) -> Minimum:
+    """Minimise `f(x, *args)` subject to `eq(x, *args) = 0`, `ineq(x, *args) ≥ 0` and bounds.
+
+    >>> import proxlin_jax as pl
+    >>> result = pl.minimize(lambda x: x**2, 5.0, ineq=lambda x: x - 1)
+    >>> print(f"{result.x:.3f} {result.ineq_multipliers:.3f}")
+    1.000 2.000
+
+    Args:
+        f: A smooth function that returns one real number.
+        x0: The start, which need not be feasible.
+        args: Further arguments of `f`, `eq` and `ineq`. A constraint that takes only `x` gets none.
+        eq: A smooth function that returns a pytree of real arrays, as does `ineq`.
+        bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`. The functions are
+            never evaluated outside them.
+        **options: See `least_squares`. `max_steps` and `history` apply to each penalty weight.
+    """
+    check_options(options)
+    check_call("f", f, args)
+    constraints = [_constraint(name, c, args) for name, c in (("eq", eq), ("ineq", ineq))]
+    problem = Problem(_stacked, x0, Linear(), as_box(bounds), args=(f, *constraints, *args))
+    return finish(_minimize(problem, Settings.of(**options)))
+
+
+def _constraint(name: str, function: Any, args: tuple[Any, ...]) -> tuple[Any, bool]:
+    """Return a constraint, and whether it takes `args`."""
+    if function is None:
+        return None, False
+    check_call(name, function, args)
+    try:
+        if args:
+            inspect.signature(function).bind(None, *args)
+    except TypeError:
+        return function, False
+    except ValueError:
+        pass  # A built-in function may have no signature.
+    return function, True
+
+
+def _stacked(x: PyTree, f: Any, eq: Any, ineq: Any, *args: Any) -> tuple[Any, Any, Any]:
+    value = f(x, *args)
+    if jnp.size(value) != 1:
+        raise ValueError(f"`f` must return one number; got shape {jnp.shape(value)}.")
+    parts = [None if c is None else c(x, *(args if takes else ())) for c, takes in (eq, ineq)]
+    stacked = as_inexact((jnp.reshape(value, ()), *parts))
+    if is_complex(stacked):
+        raise TypeError("`f`, `eq` and `ineq` must return real numbers. Split the two parts.")
+    return stacked
+
+
+@jax.jit
+def _minimize(problem: Problem, settings: Settings) -> Minimum:
+    with jax.default_matmul_precision("highest"):
+        composite = problem._composite()
+        solution, weights, violation = run_as_one_kernel(
+            lambda: solve_with_penalties(composite, settings)
+        )
+        solution = with_derivatives(penalized(composite, weights), solution)
+    multipliers = jax.tree.map(jnp.negative, solution.dual[1:])
+    return Minimum(
+        **vars(solution),
+        eq_multipliers=multipliers[0],
+        ineq_multipliers=multipliers[1],
+        violation=violation,
+    )

@@ -1,0 +1,198 @@
+"""`least_squares`, `curve_fit` and `minimize`, against SciPy, statsmodels and certified values."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import statsmodels.api as sm
+from numpy.testing import assert_allclose, assert_array_equal
+
+import proxlin_jax as pl
+from benchmarks.problems import nist
+
+quiet = pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
+T = np.linspace(0, 3, 14)
+CLEAN = 2 * np.exp(-0.7 * T) + 0.05 * np.cos(9 * T)
+Y = CLEAN + 2.0 * (np.arange(14) % 6 == 2)
+
+
+def decay(t, a, b):
+    return a * jnp.exp(-b * t)
+
+
+def residual(x, y):
+    return decay(T, *x) - y
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan"])
+def test_cost_matches_scipy(loss):
+    options = {"args": (Y,), "loss": loss, "f_scale": 0.2, "bounds": (0, [5, 0.65])}
+    expected = scipy.optimize.least_squares(residual, [1.5, 0.5], ftol=1e-15, xtol=1e-15, **options)
+    solution = pl.least_squares(residual, [1.5, 0.5], **options)
+    assert_allclose(solution.value, expected.cost, rtol=1e-9)
+    assert_allclose(solution.x, expected.x, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("loss", "x", "value"), [("l1", 2, 8), ("linf", 5, 4)])
+def test_l1_and_linf(loss, x, value):
+    solution = pl.least_squares(lambda x: x - np.array([1, 2, 9]), 0, loss=loss)
+    assert_allclose([solution.x, solution.value], [x, value])
+
+
+def test_quantile_regression_matches_statsmodels():
+    engel = sm.datasets.engel.load_pandas().data
+
+    def excess(x, income, food):
+        return food - x[0] - x[1] * income
+
+    for q in (0.1, 0.5, 0.9):
+        expected = sm.QuantReg(engel.foodexp, sm.add_constant(engel.income)).fit(q, p_tol=1e-9)
+        ours = pl.solve(excess, [0, 0], pl.Quantile(q), args=(engel.income, engel.foodexp))
+        assert_allclose(ours.x, expected.params, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["Bennett5", "Hahn1", "Lanczos2", "Nelson"])
+def test_certified_standard_deviations(name):
+    data = nist.load(name)
+    fit = pl.curve_fit(lambda x, *b: data.residual(b, x, 0), *data.args, data.starts[1])
+    assert_allclose(fit.stderr, data.deviations, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "sigma", [0.1 + T / 10, 0.01 * 0.5 ** np.abs(T[:, None] - T)], ids=["vector", "matrix"]
+)
+def test_sigma_and_missing_points_match_scipy(sigma):
+    t, y = np.stack([T, T]), np.stack([CLEAN, CLEAN])
+    t[1, 0] = y[1, 5] = np.nan
+    fit = functools.partial(pl.curve_fit, decay, p0=(1, 1), sigma=sigma, nan_policy="omit")
+    fits = jax.vmap(lambda t, y, exact: fit(t, y, absolute_sigma=exact))(
+        t, y, np.array([True, False])
+    )
+    for k in range(2):
+        keep = np.isfinite(t[k] + y[k])
+        part = sigma[np.ix_(*[keep] * sigma.ndim)]
+        x, covariance = scipy.optimize.curve_fit(
+            decay, T[keep], CLEAN[keep], (1, 1), part, k == 0, method="trf", jac="cs", ftol=1e-15
+        )
+        assert_allclose(fits.x[k], x, rtol=1e-5)
+        assert_allclose(fits.covariance[k], covariance, rtol=1e-4)
+
+
+def test_undetermined_and_fixed_parameters():
+    def model(t, a, b, c, d):
+        return (a + b) * t + c + d * t**2
+
+    t, y = np.array([1.0, 2, 3]), np.array([2.1, 3.9, 6.1])
+    bounds = [-9, -9, 0, -9], [9, 9, 0, 9]
+    fit = pl.curve_fit(model, t, y, [1, 1, 0, 0], bounds=bounds)
+    x, covariance = scipy.optimize.curve_fit(lambda t, a, d: model(t, a, 0, 0, d), t, y)
+    assert_allclose(fit.x[0] + fit.x[1], x[0], rtol=1e-6)
+    assert_allclose(fit.stderr, [np.inf, np.inf, 0, covariance[1, 1] ** 0.5], rtol=1e-5)
+    assert "stderr" in repr(fit)
+
+
+@pytest.mark.parametrize("loss", ["huber", "l1"])
+def test_robust_errors_match_the_scatter_of_repeated_fits(loss):
+    rng, t = np.random.default_rng(0), np.linspace(0, 3, 60)
+    ys = decay(t, 2, 0.7) + 0.05 * rng.normal(size=(400, 60)) * rng.choice(
+        [1, 30], (400, 60), p=[0.9, 0.1]
+    )
+    fits = jax.vmap(lambda y: pl.curve_fit(decay, t, y, [1, 1], loss=loss, f_scale=0.07))(ys)
+    assert fits.success.all()
+    assert_allclose(np.median(fits.stderr, 0), np.std(fits.x, 0), rtol=0.15)
+
+
+@quiet
+def test_nan_data_fails_unless_omitted():
+    fit = pl.curve_fit(decay, T, np.where(T == 0, np.nan, Y), [1, 1])
+    assert fit.status == pl.Status.NONFINITE
+    assert np.isnan(fit.stderr).all()
+
+
+# After Hock and Schittkowski's problems 6, 13 and 37.
+PROGRAMS = {
+    "equation": (
+        {"f": lambda x: (1 - x[0]) ** 2, "eq": lambda x: 10 * (x[1] - x[0] ** 2)},
+        [-1.2, 1],
+        0,
+    ),
+    "no multipliers": (
+        {
+            "f": lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+            "ineq": lambda x: (1 - x[0]) ** 3 - x[1],
+            "bounds": (0, None),
+        },
+        [-2, -2],
+        1,
+    ),
+    "cubic": (
+        {
+            "f": lambda x: -x.prod(),
+            "ineq": lambda x: [72 - x @ np.array([1, 2, 2]), x.sum()],
+            "bounds": (0, 42),
+        },
+        [10, 10, 10],
+        -3456,
+    ),
+}
+
+
+@pytest.mark.parametrize(("program", "start", "least"), PROGRAMS.values(), ids=PROGRAMS)
+def test_nonlinear_programs(program, start, least):
+    result = pl.minimize(x0=start, **program)
+    assert_allclose(result.value, least, rtol=1e-3 if least == 1 else 1e-9, atol=1e-12)
+    assert result.violation < 1e-9
+
+
+def test_batch_with_feasible_infeasible_and_unbounded_members():
+    def one(curvature, upper):
+        def f(x, curvature):
+            return curvature * x**2
+
+        return pl.minimize(
+            f,
+            0.0,
+            args=(curvature,),
+            ineq=lambda x: {"low": x - 2, "high": upper - x * (upper < 9)},
+        )
+
+    batch = jax.vmap(one)(np.array([1e6, 1, -1]), np.array([5.0, 1, 10]))
+    assert_array_equal(batch.status, [0, pl.Status.INFEASIBLE, pl.Status.UNBOUNDED])
+    assert_allclose([batch.x[0], batch.value[0], batch.ineq_multipliers["low"][0]], [2, 4e6, 4e6])
+    assert 0.5 <= batch.violation[1] <= 1 + 1e-9
+
+
+def test_cone_constraint_by_distance():
+    def c(x):
+        return x[0] + x[1], jnp.stack([1 - x[0] ** 2, x[1]])
+
+    solution = pl.solve(c, [0, 0], (pl.Linear(), 10 * pl.Distance(pl.SecondOrderCone())))
+    assert_allclose(solution.x, [-0.5, -0.75], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "named"),
+    [
+        (lambda: pl.least_squares(jnp.sin, 1.0, jac="2-point"), TypeError, "`jac`.*JAX"),
+        (lambda: pl.least_squares(jnp.sin, 1.0, ftol=1e-3), TypeError, "Use `rtol`"),
+        (lambda: pl.least_squares(jnp.sin, 1.0, method="trf"), TypeError, "`method`"),
+        (lambda: pl.least_squares(jnp.sin, 1.0, loss="tukey"), ValueError, "`loss`"),
+        (lambda: pl.least_squares(jnp.sin, 1.0, f_scale=0), ValueError, "`f_scale`"),
+        (lambda: pl.least_squares(jnp.sin, 1.0, bounds=(2, 1)), ValueError, "`bounds`"),
+        (lambda: pl.curve_fit(decay, T, Y, [1, 1], maxfev=9), TypeError, "`max_steps`"),
+        (lambda: pl.curve_fit(decay, T, Y, [1, 1], sigma=-T), ValueError, "`sigma`"),
+        (lambda: pl.curve_fit(decay, T, Y, [1, 1], sigma=[1, 2]), ValueError, "`sigma`"),
+        (lambda: pl.curve_fit(decay, T, Y[1:], [1, 1]), ValueError, "model"),
+        (lambda: pl.curve_fit(decay, T, Y, None), TypeError, "`p0`"),
+        (lambda: pl.curve_fit(decay, [], [], [1, 1]), ValueError, "`ydata`"),
+        (lambda: pl.minimize(jnp.sum, np.ones(3), constraints=[]), TypeError, "`eq`"),
+        (lambda: pl.minimize(jnp.sum, np.ones(3), bounds=[(0, 1)] * 3), ValueError, "`bounds`"),
+        (lambda: pl.minimize(jnp.sin, np.ones(3)), ValueError, "`f`"),
+    ],
+)
+def test_errors_say_what_to_use(call, error, named):
+    with pytest.raises(error, match=named):
+        call()
