@@ -9,7 +9,15 @@ import jax
 
 from .problems.data import NoDataError
 
-_USUAL = ("nist_speed", "phase_speed", "inner_speed", "nonsmooth_accuracy", "complexity")
+_USUAL = (
+    "nist_speed",
+    "phase_speed",
+    "inner_speed",
+    "gradient_speed",
+    "constrained",
+    "nonsmooth_accuracy",
+    "complexity",
+)
 _SLOW = ("pair_accuracy",)
 
 

@@ -158,6 +158,17 @@ def test_singular_solution_and_active_bound(h):
     assert_allclose(by_p[:2], 0.5, atol=0.05)
 
 
+@pytest.mark.parametrize("offset", [0.0, 1e6])
+def test_constrained_minimum_where_everything_vanishes(offset):
+    def x(p):
+        return pl.minimize(
+            lambda x: (x[0] - p) ** 2 + 3 * x[1] ** 2 + offset, [1, 2], eq=lambda x: x[0] - x[1]
+        ).x
+
+    for p in (0.0, 2.0):
+        assert_allclose(jax.jit(jax.jacfwd(x))(p), 0.25, rtol=1e-6)
+
+
 def test_tiny_cotangent_in_float32():
     def loss(p):
         return 1e-25 * pl.solve(lambda x: x - p, np.float32(0), pl.SquaredL2()).x

@@ -50,13 +50,13 @@ class Conditions:
 
         site = _site(frozen, stop_gradient(x), stop_gradient(w), dense=dense)
         model, _ = site.model(site.point, jnp.zeros((), x.dtype))
-        reach = eps ** (1 / 3) * norm(site.point.norms * site.point.x)
-        h_steps, g_steps = natural_steps(model, reach)
-        h_steps = jnp.zeros_like(h_steps) if problem.h.is_smooth else h_steps
+        near = eps ** (1 / 3) * norm(site.point.norms * site.point.x)
+        h_steps, g_steps = _steps(model, near)
+        reach = _softest_length(model, near)
         is_sharp = not (problem.h.is_smooth and (problem.g is None or problem.g.is_smooth))
         # Conjugate gradients slow down with the penalty, and a factorisation does not.
         shortening = eps ** (0.4 if dense else 0.25) if is_sharp else 1.0
-        self._steps = shortening * h_steps, shortening * g_steps
+        self._steps = [shortening * steps for steps in _steps(model, reach)]
         self._rounds = (4 if dense else 3) if is_sharp else 2
 
         # Ordinary proximal steps tell the active kinks, and move the point exactly onto them.
@@ -146,6 +146,29 @@ class Conditions:
         # Where only the damping holds `u`, the solution is not unique and `u` is rounding error.
         loose = model.damping * inverse(model.damping * inverse(answer.u))
         return answer._replace(u=answer.u - loose)
+
+
+def _steps(model: Model, length: jax.Array) -> tuple[jax.Array, jax.Array]:
+    h_steps, g_steps = natural_steps(model, length)
+    return jnp.zeros_like(h_steps) if model.h.is_smooth else h_steps, g_steps
+
+
+def _softest_length(model: Model, near: jax.Array) -> jax.Array:
+    """Return the length over which the problem curves along its kinks.
+
+    Penalties must be far stiffer than that curvature and the damping far softer. The typical
+    size of `c` is no guide, because its active entries are 0.
+    """
+    (slope, typical), h, g = model.secant, model.h, model.g
+    length = jnp.maximum(norm(h.weights() * model.c), near)
+    if model.curvature is None:
+        return length
+    bend = jnp.max(jnp.abs(model.curvature.matrix))
+    if h.has_pieces and (g is None or g.has_pieces):
+        straight = [jnp.all(f.pieces().softness == 0) for f in (h, g) if f is not None]
+        only_c_curves = jnp.all(jnp.stack(straight)) & (bend > 0)
+        length = jnp.where(only_c_curves, jnp.maximum(length, typical / epsilon(bend)), length)
+    return jnp.minimum(length, slope / bend)
 
 
 def _site(problem: Composite, x: jax.Array, w: jax.Array, *, dense: bool) -> Site:

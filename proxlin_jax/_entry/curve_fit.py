@@ -153,7 +153,7 @@ def _fit(
         p = jnp.where(solution.success, solution.x, jax.lax.stop_gradient(solution.x))
         problem = Problem(real_residual, p, loss.h())._composite()
         r, jacobian, _ = problem.c.dense(problem.x0)
-        present = jnp.resize(data.present, r.size)
+        present = jnp.resize(data.present, r.shape)
         fixed = jnp.zeros(p.shape, bool)
         if box is not None:
             fixed = broadcast(box.lower, p, "lower") == broadcast(box.upper, p, "upper")

@@ -58,7 +58,7 @@ class Loss(Record):
         if self.name in _CURVED:
             # An invalid weight carries a traced, invalid `f_scale` into the status.
             return SquaredL2(2.0 * (self.f_scale > 0) - 1)  # type: ignore[operator]
-        return {"linear": SquaredL2, "l1": L1Norm, "linf": LinfNorm}[self.name]()
+        return {"linear": SquaredL2(), "l1": L1Norm(), "linf": LinfNorm()}[self.name]
 
     def warp(self, residual: jax.Array) -> jax.Array:
         """Return `r √(ρ(z) / z)`, a smooth function whose square is the loss."""
