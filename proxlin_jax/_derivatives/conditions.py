@@ -52,7 +52,7 @@ class Conditions:
         model, _ = site.model(site.point, jnp.zeros((), x.dtype))
         near = eps ** (1 / 3) * norm(site.point.norms * site.point.x)
         h_steps, g_steps = _steps(model, near)
-        reach = _softest_length(model, near)
+        reach = _softest_length(model, near, norm(site.scale * frozen.x0))
         is_sharp = not (problem.h.is_smooth and (problem.g is None or problem.g.is_smooth))
         # Conjugate gradients slow down with the penalty, and a factorisation does not.
         shortening = eps ** (0.4 if dense else 0.25) if is_sharp else 1.0
@@ -126,7 +126,7 @@ class Conditions:
         if self._dense:
             inverse = _factorized(model, sides)
         else:
-            tolerance = epsilon(model.x) ** 0.4
+            tolerance = epsilon(model.x) ** 0.3
 
             def inverse(b: jax.Array) -> jax.Array:
                 return jax.lax.custom_linear_solve(
@@ -153,11 +153,12 @@ def _steps(model: Model, length: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.zeros_like(h_steps) if model.h.is_smooth else h_steps, g_steps
 
 
-def _softest_length(model: Model, near: jax.Array) -> jax.Array:
+def _softest_length(model: Model, near: jax.Array, start: jax.Array) -> jax.Array:
     """Return the length over which the problem curves along its kinks.
 
     Penalties must be far stiffer than that curvature and the damping far softer. The typical
-    size of `c` is no guide, because its active entries are 0.
+    size of `c` is no guide, because its active entries are 0. `start` is the length of `x0`, the
+    only scale left where the solution and `c` both vanish.
     """
     (slope, typical), h, g = model.secant, model.h, model.g
     length = jnp.maximum(norm(h.weights() * model.c), near)
@@ -167,7 +168,9 @@ def _softest_length(model: Model, near: jax.Array) -> jax.Array:
     if h.has_pieces and (g is None or g.has_pieces):
         straight = [jnp.all(f.pieces().softness == 0) for f in (h, g) if f is not None]
         only_c_curves = jnp.all(jnp.stack(straight)) & (bend > 0)
-        length = jnp.where(only_c_curves, jnp.maximum(length, typical / epsilon(bend)), length)
+        length = jnp.where(
+            only_c_curves, jnp.maximum(length, jnp.maximum(typical, start) / epsilon(bend)), length
+        )
     return jnp.minimum(length, slope / bend)
 
 

@@ -41,6 +41,7 @@ class _Family:
 class _Outcome(NamedTuple):
     success: jax.Array
     factorized: jax.Array
+    x0: jax.Array
 
 
 def with_derivatives(problem: Composite, solution: Solution) -> Solution:
@@ -53,7 +54,7 @@ def with_derivatives(problem: Composite, solution: Solution) -> Solution:
         _Family(c, structure, x_layout, y_layout),
         numbers,
         (x_layout.flatten(solution.x), y_layout.flatten(solution.dual), solution.value),
-        _Outcome(solution.success, solution.counts.factorizations > 0),
+        _Outcome(solution.success, solution.counts.factorizations > 0, problem.x0),
     )
     return dataclasses.replace(
         solution, x=x_layout.unflatten(x), dual=y_layout.unflatten(w), value=value
@@ -73,7 +74,10 @@ def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, 
         for k, tangent in enumerate(tangents[0])
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
-    problems = family.problem(numbers, x), family.problem(jax.lax.stop_gradient(numbers), x)
+    problems = (
+        family.problem(numbers, x),
+        family.problem(jax.lax.stop_gradient(numbers), jax.lax.stop_gradient(outcome.x0)),
+    )
 
     def derivative(moving: dict[int, jax.Array], *, dense: bool) -> _Answer:
         conditions = Conditions(problems, x, w, dense=dense)
