@@ -20,6 +20,8 @@ _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _CHECKED_VERSIONS = ((0, 10), (0, 11), (0, 12))
 # From this size on, XLA may hand an operation to a library, which the kernel could not call.
 _TOO_MANY_ENTRIES = 4096
+# The time to compile one function grows much faster than its length.
+_MOST_OPERATIONS = 12_000
 _PLAIN = frozenset(
     [
         "abs",
@@ -125,7 +127,8 @@ def run_as_one_kernel(function: Callable[[], T]) -> T:
     """Return `function()` with no derivative, compiled as one kernel if it qualifies."""
     program, captured = hoist(function)
     supported = jax.default_backend() == "cpu" and jax.__version_info__[:2] in _CHECKED_VERSIONS
-    plain = supported and all(map(_is_plain, equations(program.jaxpr)))
+    operations = list(equations(program.jaxpr))
+    plain = supported and len(operations) <= _MOST_OPERATIONS and all(map(_is_plain, operations))
     result: T = (_marked(program) if plain else program)(jax.lax.stop_gradient(captured))
     return result
 

@@ -103,9 +103,13 @@ def solve_with_penalties(
     weights = jnp.where(jnp.isfinite(weights), weights, 1)
     tolerance = eps**0.5 if settings.rtol is None else jnp.maximum(settings.rtol, eps**0.5)
 
+    @jax.jit  # So that finding the shapes of the result traces nothing twice.
+    def solve(weights: jax.Array, start: jax.Array, wanted: jax.Array) -> Solution:
+        stage = dataclasses.replace(penalized(problem, weights), x0=start)
+        return iterate(stage.requiring(wanted), settings)
+
     def attempt(last: _Round) -> _Round:
-        stage = dataclasses.replace(penalized(problem, last.weights), x0=last.start)
-        solution = iterate(stage.requiring(last.going), settings)
+        solution = solve(last.weights, last.start, last.going)
         x, w = problem.x_layout.flatten(solution.x), problem.h.layout.flatten(solution.dual)
         end = _probe(problem, x)
         # A multiplier below its weight shows that the penalty holds that constraint exactly.
@@ -137,7 +141,7 @@ def solve_with_penalties(
         start, weights = select(astray, x0, x), last.weights * jnp.where(going, _GROWTH, 1)
         return _Round(solution, start, weights, jnp.max(end.violations), last.taken + 1, going)
 
-    shapes = jax.eval_shape(lambda: iterate(penalized(problem, weights), settings))
+    shapes = solve.eval_shape(weights, x0, jnp.asarray(True))
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     blank = dataclasses.replace(blank, counts=Counts(first.tally))
     start = _Round(blank, x0, weights, jnp.zeros_like(size), jnp.zeros((), int), jnp.asarray(True))
