@@ -195,5 +195,7 @@ def _is_leap(site: Site, step: Step, error: jax.Array) -> jax.Array:
     It may have crossed a pole or entered another basin, and any decrease is luck.
     """
     weights = site.problem.h.weights()
-    long = norm(step.u) > norm(site.scale * site.point.x) / 2
+    # Near an answer at the origin every step is as long as `x`, but short beside its past.
+    size = jnp.maximum(norm(site.scale * site.point.x), norm(site.scale * site.extent) / 5)
+    long = norm(step.u) > size / 2
     return long & (norm(weights * error) > norm(weights * step.image))
