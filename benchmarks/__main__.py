@@ -14,11 +14,10 @@ _USUAL = (
     "phase_speed",
     "inner_speed",
     "gradient_speed",
-    "constrained",
     "nonsmooth_accuracy",
     "complexity",
 )
-_SLOW = ("pair_accuracy",)
+_SLOW = ("pair_accuracy", "constrained")
 
 
 def main() -> None:
