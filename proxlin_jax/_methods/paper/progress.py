@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._core.control import select
 from ..._core.counts import tally
-from ..._core.numerics import epsilon, norm
+from ..._core.numerics import divide, epsilon, norm
 from ..._core.status import Status, first_status
 from ..base import State, Tolerance, first_state, is_unbounded
 from ..problem import Composite
@@ -80,9 +80,8 @@ def conclude(
     )
     # A step below rounding is convergence only if the prox-gradient is small, and not just `t`.
     stuck = norm(image.z - anchor.y) <= 2 * eps * size
-    small = stationarity * size <= eps**0.5 * (
-        jnp.maximum(memory.first[1], memory.strength) * size + jnp.abs(value)
-    )
+    large = jnp.maximum(memory.first[1], memory.strength) + divide(jnp.abs(value), size)
+    small = stationarity <= eps**0.5 * large
     small |= problem.h.function._is_square & (jnp.abs(value) <= 16 * eps * stationarity * size)
     finite = jnp.isfinite(value + stationarity + jnp.sum(0 * c))
     status = first_status(
