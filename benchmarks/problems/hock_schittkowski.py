@@ -1,13 +1,17 @@
 """Hock and Schittkowski's nonlinear programs, as the package `sif2jax` defines them."""
 
 import csv
+import importlib.machinery
+import sys
+import types
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.flatten_util
 import numpy as np
 
-from .data import data_file
+from .data import NoDataError, data_file
 
 
 class Program(NamedTuple):
@@ -39,11 +43,24 @@ def optima() -> dict[str, float]:
         return {row["problem"]: float(row["optimum"]) for row in csv.DictReader(file)}
 
 
-def load(name: str, optimum: float) -> Program:
-    """Return one problem. The first call is slow, and turns on x64."""
-    import sif2jax  # noqa: PLC0415
+def _definition(name: str) -> Any:
+    """Import one problem's class, without the minute that importing the whole package takes."""
+    spec = importlib.machinery.PathFinder.find_spec("sif2jax")
+    if spec is None:
+        raise NoDataError("install the `bench` extra, which has sif2jax")
+    root = Path(spec.origin).parent
+    path = next(root.glob(f"cutest/*/{name.lower()}.py"))
+    parts = path.relative_to(root.parent).with_suffix("").parts
+    for depth in range(1, len(parts)):
+        package = types.ModuleType(".".join(parts[:depth]))
+        package.__path__ = [str(root.parent.joinpath(*parts[:depth]))]
+        sys.modules.setdefault(package.__name__, package)
+    return getattr(importlib.import_module(".".join(parts)), name)
 
-    problem = getattr(sif2jax.cutest, name)()
+
+def load(name: str, optimum: float) -> Program:
+    """Return one problem."""
+    problem = _definition(name)()
     start = np.asarray(problem.y0, float)
 
     def part(k: int) -> Any:

@@ -7,14 +7,16 @@ a stable interface, so any other program, device or version of JAX takes the ord
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .jaxprs import equations, hoist
+from .tuning import evaluate_tuned
 
 T = TypeVar("T")
+_Program = Callable[[list[Any]], list[Any]]
 
 _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _CHECKED_VERSIONS = ((0, 10), (0, 11), (0, 12))
@@ -126,11 +128,13 @@ _PLAIN = frozenset(
 def run_as_one_kernel(function: Callable[[], T]) -> T:
     """Return `function()` with no derivative, compiled as one kernel if it qualifies."""
     program, captured = hoist(function)
+    captured = jax.lax.stop_gradient(captured)
     supported = jax.default_backend() == "cpu" and jax.__version_info__[:2] in _CHECKED_VERSIONS
     operations = list(equations(program.jaxpr))
-    plain = supported and len(operations) <= _MOST_OPERATIONS and all(map(_is_plain, operations))
-    result: T = (_marked(program) if plain else program)(jax.lax.stop_gradient(captured))
-    return result
+    if not (supported and len(operations) <= _MOST_OPERATIONS and all(map(_is_plain, operations))):
+        return cast(T, program(captured))
+    tuned, inputs = hoist(lambda: evaluate_tuned(program.jaxpr, captured))
+    return cast(T, jax.tree.unflatten(program.structure, _marked(tuned)(inputs)))
 
 
 def _is_plain(equation: Any) -> bool:
@@ -141,13 +145,25 @@ def _is_plain(equation: Any) -> bool:
     return name in _PLAIN and all(size < _TOO_MANY_ENTRIES for size in sizes)
 
 
-def _marked(program: Callable[[list[Any]], Any]) -> Any:
+def _marked(program: _Program) -> _Program:
+    """Return the program as a kernel. Under `vmap` the kernel loops over the members."""
     compiled = jax.jit(program)
 
-    @jax.custom_batching.sequential_vmap
-    def kernel(inputs: list[Any]) -> Any:
-        (first, *rest), structure = jax.tree.flatten(compiled(inputs))
+    @jax.custom_batching.custom_vmap
+    def kernel(inputs: list[Any]) -> list[Any]:
         # Marking a value marks the operation that made it: here, the whole call.
-        return jax.tree.unflatten(structure, [set_xla_metadata(first, **_MARKS), *rest])
+        return [set_xla_metadata(output, **_MARKS) for output in compiled(inputs)]
+
+    @kernel.def_vmap
+    def _(size: int, batched: list[list[bool]], inputs: list[Any]) -> tuple[list[Any], list[bool]]:
+        def in_turn(inputs: list[Any]) -> list[Any]:
+            own = {k: array for k, array in enumerate(inputs) if batched[0][k]}
+            outputs: list[Any] = jax.lax.map(
+                lambda own: compiled([own.get(k, array) for k, array in enumerate(inputs)]), own
+            )
+            return outputs
+
+        outputs = _marked(in_turn)(inputs)
+        return outputs, [True] * len(outputs)
 
     return kernel

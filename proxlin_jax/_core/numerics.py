@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 
@@ -25,6 +26,18 @@ def norm(array: jax.Array, axis: int | None = None, keepdims: bool = False) -> j
     squares = jnp.sum(jnp.square(size / unit), axis, keepdims=True)
     result = jnp.where(zero, 0, unit * jnp.sqrt(jnp.where(zero, 1, squares)))
     return result if keepdims else jnp.squeeze(result, axis)
+
+
+def magnitude(array: jax.Array, axis: int | None = None) -> jax.Array:
+    """Return `norm` in one pass, for steering a solve. It has no derivative at 0.
+
+    In float64, where the squares leave the range, the sum of the moduli stands in.
+    """
+    if array.dtype != jnp.float64:
+        return norm(array, axis)
+    squares = jnp.sum(array * array, axis)
+    in_range = (squares > 1e-290) & (squares < np.inf)
+    return jax.lax.select(in_range, jnp.sqrt(squares), jnp.sum(jnp.abs(array), axis))
 
 
 def typical(array: jax.Array) -> jax.Array:

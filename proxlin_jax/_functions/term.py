@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._core.layout import Layout
-from .._core.numerics import divide, typical
+from .._core.numerics import divide, magnitude, typical
 from .._core.trees import PyTree, is_complex
 from .base import ConvexFunction
 from .pieces import Pieces
@@ -127,6 +127,10 @@ class Term:
         Both are Euclidean norms over the entries, in the units set by `weights`.
         """
         weights = self.weights()
+        if self.function._is_square:
+            length = magnitude(weights * y)
+            length = jnp.where(length > 0, length, 1)
+            return length / 2, length
         size = typical(weights * y)
         probe, zero = divide(size, weights), jnp.zeros_like(y)
         rise = jnp.maximum(self.change(zero, probe), self.change(zero, -probe))

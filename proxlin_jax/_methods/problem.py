@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._core.layout import Layout
 from .._core.packing import Packed
 from .._core.records import is_valid
+from .._core.rerolling import rerolled
 from .._core.trees import ARRAY_TYPES, PyTree, as_arrays, as_inexact, real_dtype
 from .._functions.average import average
 from .._functions.blocks import as_function
@@ -106,12 +107,13 @@ class Problem:
         x_layout, y_layout = Layout.of(x0, dtype), Layout.of(y0, dtype)
         x = x_layout.flatten(x0)
         shapes = (jax.ShapeDtypeStruct((layout.size,), dtype) for layout in (x_layout, y_layout))
+        flat = rerolled(lambda x: y_layout.flatten(traced(x_layout.unflatten(x))), x)
         components = None
         if isinstance(c, FiniteSum):
             components = Components.of(c, args, h, x_layout, y0)
             h = average(h, components.count)
         return Composite(
-            c=SmoothMap(lambda x: y_layout.flatten(traced(x_layout.unflatten(x))), *shapes),
+            c=SmoothMap(flat, *shapes),
             h=_term(h, y_layout, "`h` does not fit the output of `c`"),
             g=None if self._g is None else _term(self._g, x_layout, "`g` does not fit `x0`"),
             x0=x,

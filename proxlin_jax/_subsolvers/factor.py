@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from .._core.numerics import divide, epsilon
+from .._core.numerics import divide, epsilon, inner
 
 # Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
 _MOST_FOR_LOOPS = 16
+# Up to this order a loop spends more on copying its state than on arithmetic.
+_MOST_UNROLLED = 5
 
 
 class Factor(NamedTuple):
@@ -24,6 +26,8 @@ class Factor(NamedTuple):
     def of(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
         """Factorise `Aᵀ A + diag(diagonal)` by QR, which never squares the condition of `A`."""
         root = jnp.sqrt(diagonal)
+        if root.size <= _MOST_UNROLLED:
+            return cls(_orthonormal_tails(list(zip(columns, jnp.diag(root), strict=True))) / root)
         stacked = jnp.concatenate([columns, jnp.diag(root)], axis=1)
         if root.size > _MOST_FOR_LOOPS:
             return cls._of_lower(jnp.linalg.qr(stacked.T, mode="r").T)
@@ -139,3 +143,15 @@ def _orthonormal_rows(rows: jax.Array) -> jax.Array:
 
     result: jax.Array = jax.lax.fori_loop(0, len(rows), project, rows)
     return result
+
+
+def _orthonormal_tails(rows: list[tuple[jax.Array, jax.Array]]) -> jax.Array:
+    """Unroll `_orthonormal_rows` for rows in two parts, and return only the second parts."""
+    tails = []
+    while rows:
+        head, tail = rows[0]
+        square, *products = (inner(head, a) + inner(tail, b) for a, b in rows)
+        tails.append(tail * jax.lax.rsqrt(square))
+        shares = (product / square for product in products)
+        rows = [(a - s * head, b - s * tail) for (a, b), s in zip(rows[1:], shares, strict=True)]
+    return jnp.stack(tails)

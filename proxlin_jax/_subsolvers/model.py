@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.counts import tally
-from .._core.numerics import inner, norm
+from .._core.numerics import inner, magnitude
 from .._core.records import Record, Requirement
 from .._functions.term import Term
 from .._linearization.finite_sum import Components
@@ -134,7 +134,7 @@ class Guess(NamedTuple):
 
     def after(self, step: "Step") -> "Guess":
         """Return the guess for the subproblem that follows `step`."""
-        w, v, reach = (jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, norm(step.u)))
+        w, v, reach = (jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, magnitude(step.u)))
         key = None if self.key is None else jax.random.fold_in(self.key, 1)
         return Guess(w, v, reach, self.notes if step.notes is None else step.notes, key)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._core.control import select, when
 from .._core.counts import tally
-from .._core.numerics import epsilon, inner, norm
+from .._core.numerics import epsilon, inner, magnitude
 from .line_search import line_search
 from .model import Accuracy, Guess, Model, Step, Subsolver
 from .stiffness import Side, convexify, natural_steps, newton_factor
@@ -136,8 +136,8 @@ def _descend(
     start = gradient(state.u, state.image)[0]
     # Where the model is flat the Newton step is enormous, and a line search would stop at one
     # kink per iteration. After such a step, limit the next to a plausible length.
-    radius = 10 * jnp.maximum(reach, norm(state.u))
-    brake = jnp.where(state.blocked & (radius > 0), norm(start) / radius, 0)
+    radius = 10 * jnp.maximum(reach, magnitude(state.u))
+    brake = jnp.where(state.blocked & (radius > 0), magnitude(start) / radius, 0)
     factor = newton_factor(model, sides, state.u, state.image, model.damping + brake)
     if model.curvature is not None:
         matrix, active, _ = model.curvature

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from .._core.control import select
 from .._core.counts import tally
-from .._core.numerics import divide, epsilon, norm
+from .._core.numerics import divide, epsilon, magnitude
 from .._functions.pieces import Pieces
 from .factor import Factor
 from .model import Model, Step
@@ -73,7 +73,7 @@ class Program:
         else:
             columns = model.columns * jnp.sqrt(h_part.sum(0))
         # The auxiliary unknowns are undamped, but the factorisation needs a positive diagonal.
-        slight = (epsilon(columns) * norm(columns[self._n :], axis=1)) ** 2
+        slight = (epsilon(columns) * magnitude(columns[self._n :], axis=1)) ** 2
         diagonal = _join(model.damping + g_part.sum(0), jnp.where(slight > 0, slight, 1))
         if model.curvature is not None and model.curvature.root is not None:
             root = jnp.pad(model.curvature.root, [(0, auxiliaries), (0, 0)])
@@ -110,7 +110,7 @@ class Program:
             for layer in range(len(kinks)):
                 on_kinks = jnp.where(active[layer], kinks[layer], on_kinks)
             snapped, plain = visit(model.g.project(on_kinks)), visit(z)
-            rounding = 4 * epsilon(z) * slope * (norm(model.x * model.scale) + length)
+            rounding = 4 * epsilon(z) * slope * (magnitude(model.x * model.scale) + length)
             harmless = snapped[-1] <= jnp.maximum(plain[-1], 2 * gap + rounding)
             z, u, image, loss = select(harmless, snapped, plain)
             gap, operations = gap + jnp.maximum(loss, 0), operations + tally(jvp=2, prox_g=2)

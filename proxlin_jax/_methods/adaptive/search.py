@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..._core.control import select
 from ..._core.counts import tally
-from ..._core.numerics import divide, inner, norm
+from ..._core.numerics import divide, inner, magnitude
 from ..._subsolvers.model import Accuracy, Guess, Model, Step, Subsolver
 from .site import Point, Site
 from .stopping import Criteria, Verdict, judge
@@ -129,7 +129,7 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
             & (ratio > -jnp.inf)
             & (state.corrections < _MOST_CORRECTIONS)
             & (~plain | (astray > (1 - GOOD) * proposal.predicted))
-            & (norm(problem.h.weights() * error) < 3 * proposal.guess.reach)
+            & (magnitude(problem.h.weights() * error) < 3 * proposal.guess.reach)
         )
         point, ratio = select(better, (point, ratio), (state.point, state.ratio))
         failed = ~correct & (ratio < _ACCEPTABLE)
@@ -175,7 +175,7 @@ def _propose(
         unexplained = jnp.abs(bent - inner(step.u, site.curvature.matrix @ step.u) / 2)
         misleads = unexplained > jnp.abs(bent) + site.noise(guess.w, guess.v)
         curved = jnp.where(site.curvature.active, ~misleads, curved | helps)
-    twist = divide(norm(error), norm(step.image)) if model.curvature is None else 0 * guess.reach
+    twist = divide(magnitude(error), magnitude(step.image)) if model.curvature is None else 0 * guess.reach
     return Proposal(guess, predicted, twist, step.solved, curved, verdict)
 
 
@@ -184,7 +184,7 @@ def _is_plateau(site: Site, point: Point) -> jax.Array:
 
     A fall that the residuals share is progress, and a model with curvature foresees its own.
     """
-    shared = jnp.minimum(1, divide(norm(point.c), norm(site.point.c), 1))
+    shared = jnp.minimum(1, divide(magnitude(point.c), magnitude(site.point.c), 1))
     lost = jnp.any(point.norms < shared * site.point.norms / 10)
     return lost if site.curvature is None else lost & ~site.curvature.active
 
@@ -196,6 +196,6 @@ def _is_leap(site: Site, step: Step, error: jax.Array) -> jax.Array:
     """
     weights = site.problem.h.weights()
     # Near an answer at the origin every step is as long as `x`, but short beside its past.
-    size = jnp.maximum(norm(site.scale * site.point.x), norm(site.scale * site.extent) / 5)
-    long = norm(step.u) > size / 2
-    return long & (norm(weights * error) > norm(weights * step.image))
+    size = jnp.maximum(magnitude(site.scale * site.point.x), magnitude(site.scale * site.extent) / 5)
+    long = magnitude(step.u) > size / 2
+    return long & (magnitude(weights * error) > magnitude(weights * step.image))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.counts import tally
-from ..._core.numerics import divide, epsilon, inner, norm
+from ..._core.numerics import divide, epsilon, inner, magnitude
 from ..._linearization.jacobians import Dense
 from ..._subsolvers.model import Curvature, Model
 from ..problem import Composite
@@ -34,7 +34,7 @@ class Point(NamedTuple):
     def dense(cls, problem: Composite, x: jax.Array) -> tuple[Self, jax.Array]:
         """Evaluate `c` and its Jacobian, and tally the operations."""
         c, jacobian, operations = problem.c.dense(x)
-        norms = norm(jacobian.columns * problem.h.weights(), axis=1)
+        norms = magnitude(jacobian.columns * problem.h.weights(), axis=1)
         return cls(x, c, norms, jacobian), operations
 
     def moved(self, problem: Composite, x: jax.Array) -> tuple[Self, jax.Array]:
@@ -100,7 +100,7 @@ class Site:
         if curvature is not None:
             curvature = curvature._replace(matrix=curvature.matrix / scale / scale[:, None])
         if jacobian is None:
-            terms = divide(norm(norms * x) / c.size**0.5, problem.h.weights())
+            terms = divide(magnitude(norms * x) / c.size**0.5, problem.h.weights())
         else:
             terms = jnp.abs(x) @ jnp.abs(jacobian.columns)
         blur, extent = _ROUNDING * epsilon(x) * terms, jnp.maximum(past[1], jnp.abs(x))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.numerics import divide, epsilon, norm
+from ..._core.numerics import divide, epsilon, magnitude
 from ..._subsolvers.model import Model, Step
 from ..base import Tolerance
 from .site import Site
@@ -82,17 +82,17 @@ def judge(
         resting
         & jnp.all(jnp.abs(force) <= rtol**criteria.force_power * strength)
         & (offer <= rtol * objective + noise)
-        & (norm(norms * move) <= rtol * norm(norms * x))
+        & (magnitude(norms * move) <= rtol * magnitude(norms * x))
     )
     # Nothing is left to gain once the objective is below its own rounding error, or once a slow
     # approach to a degenerate minimiser at 0 has dwindled beyond all meaning.
-    dwindled = jnp.all(move <= eps**2 * site.extent) & (norm(step.u) >= last[1] / 100)
+    dwindled = jnp.all(move <= eps**2 * site.extent) & (magnitude(step.u) >= last[1] / 100)
     exhausted = (objective + offer <= noise) | dwindled
 
     if h.is_smooth and model.g is None:
-        stationarity = norm(site.scale * model.jacobian.vjp(h.gradient(c)))
+        stationarity = magnitude(site.scale * model.jacobian.vjp(h.gradient(c)))
     else:
-        stationarity = norm(
+        stationarity = magnitude(
             site.scale * jnp.maximum(jnp.abs(gradient), criteria.damping * jnp.abs(step.u))
         )
     within_atol = (atol > 0) & (stationarity <= atol) & step.solved
@@ -109,8 +109,8 @@ def judge(
 def _strength(site: Site, step: Step) -> jax.Array:
     """Return, for each unknown, the most force that `h` and `g` could exert on it."""
     h, (_, c, norms, _) = site.problem.h, site.point
-    nearby = norm(h.weights() * c) if h.function._is_square else site.secant[0]
-    slope = jnp.maximum(nearby, norm(divide(step.w, h.weights())))
+    nearby = magnitude(h.weights() * c) if h.function._is_square else site.secant[0]
+    slope = jnp.maximum(nearby, magnitude(divide(step.w, h.weights())))
     strength = slope * jnp.where(norms > 0, norms / site.scale, 1)
     if site.curvature is not None:
         # Where a column vanishes at the solution, it is the curvature that holds the unknown.

@@ -1,0 +1,73 @@
+"""A traced program as a flat list of operations, which a rewrite can regroup."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend.core import Literal
+
+# The parameter in which each kind of call keeps its body.
+_BODIES = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    """An array, which is None until its `source` has been applied."""
+
+    array: Any = None
+    source: "Operation | None" = None
+
+
+@dataclasses.dataclass(eq=False)
+class Operation:
+    """One equation of a jaxpr, with the values that it reads and makes."""
+
+    equation: Any
+    inputs: list[Value]
+    outputs: list[Value]
+
+    @property
+    def name(self) -> str:
+        """The name of the primitive."""
+        return str(self.equation.primitive.name)
+
+    def __call__(self, *arrays: Any) -> list[Any]:
+        """Apply the primitive to any arrays."""
+        primitive = self.equation.primitive
+        results = primitive.bind(*arrays, **self.equation.params)
+        return list(results) if primitive.multiple_results else [results]
+
+
+def flatten(
+    jaxpr: Any, inputs: Sequence[Value], inlines: Callable[[Any], bool]
+) -> tuple[list[Operation], list[Value]]:
+    """Return the operations that a jaxpr's results need, in order, and those results.
+
+    `inputs` are its constants and then its arguments. `inlines` picks the calls to open up.
+    """
+    operations: list[Operation] = []
+
+    def visit(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+        def read(variable: Any) -> Value:
+            return Value(variable.val) if isinstance(variable, Literal) else values[variable]
+
+        for equation in jaxpr.eqns:
+            operands = [read(variable) for variable in equation.invars]
+            if equation.primitive.name in _BODIES and inlines(equation):
+                body = equation.params[_BODIES[equation.primitive.name]]
+                results = visit(body.jaxpr, [*map(Value, body.consts), *operands])
+            else:
+                operation = Operation(equation, operands, [])
+                results = operation.outputs = [Value(None, operation) for _ in equation.outvars]
+                operations.append(operation)
+            values.update(zip(equation.outvars, results, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    outputs = visit(jaxpr, inputs)
+    wanted = {value.source for value in outputs}
+    for operation in reversed(operations):
+        if operation in wanted:
+            wanted.update(value.source for value in operation.inputs)
+    return [operation for operation in operations if operation in wanted], outputs
