@@ -1,8 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 from benchmarks.problems.data import NoDataError
+
+# Compiling takes nearly all of the tests' time, and LLVM's optimiser takes most of that.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 settings.register_profile(
     "quick",

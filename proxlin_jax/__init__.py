@@ -2,11 +2,13 @@
 
 from ._core.counts import Counts
 from ._core.status import Status
+from ._entry.batch import batch
 from ._entry.curve_fit import Fit, curve_fit
 from ._entry.least_squares import least_squares
 from ._entry.minimize import Minimum, minimize
-from ._entry.solve import solve
+from ._entry.solve import solve, sparsity
 from ._entry.stationarity import Certificate, certificate, prox_gradient
+from ._entry.stochastic import stochastic_prox_linear
 from ._functions.base import ConvexFunction
 from ._functions.blocks import Blocks
 from ._functions.losses import Hinge, Huber, Linear, Logistic, Max, Quantile
@@ -14,6 +16,7 @@ from ._functions.norms import ElasticNet, GroupL2, L1Norm, L2Norm, LinfNorm, Nuc
 from ._functions.rules import Distance, MoreauEnvelope
 from ._functions.sets import Box, L1Ball, L2Ball, NonNegative, PSDCone, SecondOrderCone, Simplex
 from ._linearization.finite_sum import FiniteSum
+from ._linearization.grey_box import GreyBox
 from ._methods.adaptive.method import Adaptive
 from ._methods.base import Method, State
 from ._methods.paper.accelerated import Accelerated
@@ -52,6 +55,7 @@ __all__ = [
     "FiniteSum",
     "Fit",
     "FixedBudget",
+    "GreyBox",
     "GroupL2",
     "Hinge",
     "History",
@@ -91,10 +95,13 @@ __all__ = [
     "Status",
     "Subproblem",
     "Subscheme",
+    "batch",
     "certificate",
     "curve_fit",
     "least_squares",
     "minimize",
     "prox_gradient",
     "solve",
+    "sparsity",
+    "stochastic_prox_linear",
 ]

@@ -2,18 +2,20 @@
 
 import dataclasses
 import numbers
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from ._core.control import while_loop
 from ._core.records import is_valid
 from ._core.status import Status, first_status
 from ._methods.adaptive.method import Adaptive
 from ._methods.base import Method, State, Tolerance
 from ._methods.problem import Composite
+from ._reporting import report, share_done
 from ._solution import History, Solution
 
 
@@ -28,6 +30,7 @@ class Settings:
     max_steps: ArrayLike
     key: jax.Array | None
     history_length: int | None = dataclasses.field(metadata={"static": True})
+    progress: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
@@ -38,6 +41,7 @@ class Settings:
         max_steps: ArrayLike | None = None,
         key: jax.Array | None = None,
         history: bool = False,
+        progress: bool = False,
     ) -> Self:
         """Check the options, and fill in their defaults."""
         method = Adaptive() if method is None else method
@@ -53,34 +57,53 @@ class Settings:
         if history and isinstance(max_steps, jax.core.Tracer):
             raise ValueError("`history=True` needs a `max_steps` that is not traced.")
         history_length = int(np.asarray(max_steps)) + 1 if history else None
-        return cls(method, rtol, atol, max_steps, _key(key), history_length)
+        return cls(method, rtol, atol, max_steps, _key(key), history_length, bool(progress))
 
 
-def iterate(problem: Composite, settings: Settings) -> Solution:
-    """Step until the method ends or runs out of steps."""
+class _Carry(NamedTuple):
+    state: State
+    history: History | None
+    largest: jax.Array | None  # The largest stationarity so far, for the progress bar.
+
+
+def iterate(problem: Composite, settings: Settings, floor: jax.Array | None = None) -> Solution:
+    """Step until the method ends, runs out of steps, or takes the objective below `floor`."""
     method, max_steps = settings.method, settings.max_steps
     tolerance = Tolerance.of(settings.rtol, settings.atol, problem.x0)
     in_range = (tolerance.rtol >= 0) & (tolerance.atol >= 0) & jnp.greater_equal(max_steps, 0)
     problem = problem.requiring(in_range & is_valid(method))
     state = method._init(problem, settings.key)
 
-    def advance(carry: tuple[State, History | None]) -> tuple[State, History | None]:
-        state = method._step(problem, carry[0], tolerance)
-        return state, _record(carry[1], state)
+    def going(carry: _Carry) -> jax.Array:
+        allowed = carry.state.running & (carry.state.steps < max_steps)
+        return allowed if floor is None else allowed & ~(carry.state.value < floor)
+
+    def advance(carry: _Carry) -> _Carry:
+        state = method._step(problem, carry.state, tolerance)
+        largest = carry.largest
+        if largest is not None:
+            largest = jnp.fmax(largest, state.stationarity)
+            report(state, share_done(state, largest, tolerance.rtol, max_steps), finished=False)
+        return _Carry(state, _record(carry.history, state), largest)
 
     history = None
     if settings.history_length is not None:
         blank = jnp.full(settings.history_length, jnp.nan, state.value.dtype)
-        history = History(blank.at[0].set(state.value), blank)
-    state, history = jax.lax.while_loop(
-        lambda carry: carry[0].running & (carry[0].steps < max_steps), advance, (state, history)
-    )
+        history = History(blank.at[0].set(state.value), blank, blank.at[0].set(state.step_size))
+    start = _Carry(state, history, jnp.zeros_like(state.value) if settings.progress else None)
+    state, history, _ = while_loop(going, advance, start)
+    if settings.progress:
+        report(state, jnp.ones_like(state.value), finished=True)
+    status = first_status((state.running, Status.MAX_STEPS), otherwise=state.status)
+    if problem.c.pattern is not None:
+        status = first_status((~problem.c.fits_pattern(state._x), Status.INVALID), otherwise=status)
     return Solution(
         x=state.x,
         value=state.value,
         dual=state.dual,
         stationarity=state.stationarity,
-        status=first_status((state.running, Status.MAX_STEPS), otherwise=state.status),
+        step_size=state.step_size,
+        status=status,
         steps=state.steps,
         counts=state.counts,
         history=history,
@@ -93,6 +116,7 @@ def _record(history: History | None, state: State) -> History | None:
     return History(
         history.value.at[state.steps].set(state.value),
         history.stationarity.at[state.steps - 1].set(state.stationarity),
+        history.step_size.at[state.steps].set(state.step_size),
     )
 
 

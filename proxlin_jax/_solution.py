@@ -24,10 +24,12 @@ class History(NamedTuple):
     Attributes:
         value: The objective.
         stationarity: The bound on the prox-gradient that the step from this point gave.
+        step_size: The `t` that the method held at this point.
     """
 
     value: jax.Array
     stationarity: jax.Array
+    step_size: jax.Array
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +42,7 @@ class Solution:
         value: The objective `g(x) + h(c(x))` there.
         dual: A subgradient of `h` at `c(x)` that shows `x` to be stationary, shaped like `c(x)`.
         stationarity: A bound on the norm of the prox-gradient at the start of the last step.
+        step_size: The `t` of the next step. The default method measures it in scaled unknowns.
         status: An integer that compares with the members of `Status`.
         steps: The number of outer steps.
         counts: The basic operations done.
@@ -50,6 +53,7 @@ class Solution:
     value: jax.Array
     dual: PyTree
     stationarity: jax.Array
+    step_size: jax.Array
     status: jax.Array
     steps: jax.Array
     counts: Counts

@@ -1,10 +1,12 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Control flow that stays cheap under `vmap` and well typed under `shard_map`."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from .sharding import varying
 
 T = TypeVar("T")
 
@@ -14,13 +16,18 @@ def select(condition: jax.Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
+def while_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """Run `jax.lax.while_loop` from a start that may hold constants."""
+    return jax.lax.while_loop(condition, lambda state: varying(body(state)), varying(start))
+
+
 def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
     """Apply `update` if `condition` holds.
 
     Under `vmap` a `cond` always runs both branches, whereas this loop runs only if some member of
     the batch needs it.
     """
-    return jax.lax.while_loop(
+    return while_loop(
         lambda state: state[0],
         lambda state: (jnp.zeros_like(state[0]), update(state[1])),
         (condition, value),

@@ -39,6 +39,14 @@ class Layout:
         leaves = tuple(jax.ShapeDtypeStruct(a.shape, dtypes[_parts(a)]) for a in self.leaves)
         return dataclasses.replace(self, leaves=leaves)
 
+    def like(self) -> PyTree:
+        """Return the pytree's shapes and dtypes."""
+        return self.structure.unflatten(self.leaves)
+
+    def vector(self) -> jax.ShapeDtypeStruct:
+        """Return the vector's shape and dtype."""
+        return jax.ShapeDtypeStruct((self.size,), self.dtype)
+
     def zeros(self) -> jax.Array:
         """Return the zero vector."""
         return jnp.zeros(self.size, self.dtype)
@@ -60,8 +68,7 @@ class Layout:
 
     def spread(self, numbers: PyTree) -> jax.Array:
         """Pack one real number per entry, repeating it for both parts of a complex entry."""
-        like = self.structure.unflatten(self.leaves)
-        values = jax.tree.leaves(broadcast(numbers, like, "numbers"))
+        values = jax.tree.leaves(broadcast(numbers, self.like(), "numbers"))
         pairs = zip(values, self.leaves, strict=True)
         return self._join([value for value, leaf in pairs for _ in range(_parts(leaf))])
 

@@ -134,7 +134,7 @@ class _Evaluation:
         for value in values:
             array, position = self._rows.get(value, (value, 0))
             if id(array) not in parts:
-                part = jnp.asarray(value.array, dtype)[None] if array is value else array
+                part: Any = jnp.asarray(value.array, dtype)[None] if array is value else array
                 parts[id(array)], size = (size, part), size + len(part)
             positions.append(parts[id(array)][0] + position)
         whole = jnp.concatenate([part for _, part in parts.values()])
@@ -170,7 +170,7 @@ def _without_repeats(operations: list[Operation], outputs: list[Value]) -> list[
         array = value.array
         if array is None or isinstance(array, jax.core.Tracer) or np.ndim(array):
             return same.get(value, value)
-        key = getattr(array, 'dtype', type(array)), np.asarray(array).tobytes()
+        key = getattr(array, "dtype", type(array)), np.asarray(array).tobytes()
         return literals.setdefault(key, value)
 
     for operation in operations:

@@ -107,10 +107,14 @@ def _reduce_together(operations: list[Operation]) -> None:
         results = jax.lax.reduce(
             arrays,
             [np.asarray(start, array.dtype) for start, array in zip(starts, arrays, strict=True)],
-            lambda a, b, rules=rules: [rule(*p) for rule, *p in zip(rules, a, b, strict=True)],
+            functools.partial(_combine, rules),
             axes,
         )
         if len(group) == 1:
             results = [jax.lax.max(*results)]
         for member, result in zip(group, results, strict=True):
             member.outputs[0].array = result
+
+
+def _combine(rules: Sequence[Callable[..., Any]], a: list[Any], b: list[Any]) -> list[Any]:
+    return [rule(*pair) for rule, *pair in zip(rules, a, b, strict=True)]

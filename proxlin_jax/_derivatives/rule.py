@@ -30,12 +30,12 @@ class _Family:
     x_layout: Layout
     y_layout: Layout
 
-    def problem(self, numbers: list[Any], x: jax.Array) -> Composite:
-        captured, h, g = jax.tree.unflatten(self.structure, numbers)
-        shapes = (jax.ShapeDtypeStruct((a.size,), a.dtype) for a in (self.x_layout, self.y_layout))
-        c = SmoothMap(functools.partial(self.c, captured), *shapes)
+    def problem(self, numbers: list[Any], x0: jax.Array) -> Composite:
+        captured, h, g, pattern = jax.tree.unflatten(self.structure, numbers)
+        vectors = self.x_layout.vector(), self.y_layout.vector()
+        c = SmoothMap(functools.partial(self.c, captured), *vectors, pattern)
         g = None if g is None else Term(g, self.x_layout.in_working_precision())
-        return Composite(c, Term(h, self.y_layout), g, x, jnp.asarray(True), self.x_layout, None)
+        return Composite(c, Term(h, self.y_layout), g, x0, jnp.asarray(True), self.x_layout)
 
 
 class _Outcome(NamedTuple):
@@ -48,7 +48,7 @@ def with_derivatives(problem: Composite, solution: Solution) -> Solution:
     """Make `x`, `dual` and `value` depend on the problem's numbers. `solution` must not already."""
     c, captured = hoist(problem.c, problem.x0)
     g = None if problem.g is None else problem.g.function
-    numbers, structure = jax.tree.flatten((captured, problem.h.function, g))
+    numbers, structure = jax.tree.flatten((captured, problem.h.function, g, problem.c.pattern))
     x_layout, y_layout = problem.x_layout, problem.h.layout
     x, w, value = _answer(
         _Family(c, structure, x_layout, y_layout),
@@ -66,6 +66,7 @@ def _answer(family: _Family, numbers: list[Any], answer: _Answer, outcome: _Outc
     return answer
 
 
+@jax.default_matmul_precision("highest")
 def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, _Answer]:
     numbers, _, outcome = primals
     x, w, _ = answer = _answer(family, *primals)
@@ -74,13 +75,10 @@ def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, 
         for k, tangent in enumerate(tangents[0])
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
-    problems = (
-        family.problem(numbers, x),
-        family.problem(jax.lax.stop_gradient(numbers), jax.lax.stop_gradient(outcome.x0)),
-    )
+    problem = family.problem(numbers, outcome.x0)
 
-    def derivative(moving: dict[int, jax.Array], *, dense: bool) -> _Answer:
-        conditions = Conditions(problems, x, w, dense=dense)
+    def derivative(moving: dict[int, jax.Array], *, formed: bool) -> _Answer:
+        conditions = Conditions(problem, x, w, formed=formed)
 
         def perturbed(values: dict[int, jax.Array]) -> Any:
             nearby = family.problem([values.get(k, old) for k, old in enumerate(numbers)], x)
@@ -93,11 +91,11 @@ def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, 
 
     if not moving:
         return answer, jax.tree.map(jnp.zeros_like, answer)
-    free, dense = plan(problems[0].c, problems[0].h, problems[0].g, None)
+    free, dense = plan(problem.c, problem.h, problem.g, None)
     if free is None or dense is None:
-        return answer, derivative(moving, dense=free is None)
+        return answer, derivative(moving, formed=free is None)
     # A problem that needed a factorisation to be solved needs one to be differentiated.
-    forms = (functools.partial(derivative, dense=dense) for dense in (True, False))
+    forms = (functools.partial(derivative, formed=formed) for formed in (True, False))
     return answer, jax.lax.cond(outcome.factorized, *forms, moving)
 
 

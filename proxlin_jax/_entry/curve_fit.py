@@ -1,7 +1,6 @@
 """Fitting a model to data, with standard errors."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -27,10 +26,11 @@ from .._driver import Settings
 from .._functions.sets import Box
 from .._methods.problem import Problem, check_call
 from .._solution import Solution
+from .compiled import compiled, finish
 from .covariance import covariance
 from .least_squares import Loss
 from .scipy_names import as_box, check_options
-from .solve import finish, run
+from .solve import run
 
 
 @jax.tree_util.register_dataclass
@@ -87,7 +87,7 @@ def curve_fit(
         model: A smooth function that returns an array like `ydata`.
         xdata: An array, or any pytree.
         ydata: A real or complex array.
-        p0: The real parameters' starting values.
+        p0: The real parameters' starting values, or an earlier fit.
         sigma: Standard deviations of `ydata`, or its covariance matrix if it is a vector.
         absolute_sigma: Whether `sigma` is exact, instead of known only up to a factor. A robust
             loss always estimates that factor from the residuals.
@@ -101,6 +101,7 @@ def curve_fit(
         raise ValueError(
             f'`nan_policy` must be "omit", or None to fail on NaN; got {nan_policy!r}.'
         )
+    p0 = p0.x if isinstance(p0, Solution) else p0
     ydata, p0, sigma = (
         as_array(list(a) if isinstance(a, tuple) else a) for a in (ydata, p0, sigma)
     )
@@ -117,47 +118,44 @@ def curve_fit(
         raise ValueError("`ydata` is empty.")
     if sigma is not None and jnp.ndim(sigma) <= jnp.ndim(ydata) and nan_policy is None:
         check("curve_fit", [positive("sigma", sigma)])
-    fit = _fit(
-        Packed.of((model, as_arrays(xdata))),
+    return finish(
+        _fit,
+        Packed.of((model, as_arrays(xdata), nan_policy == "omit")),
         (ydata, sigma, absolute_sigma),
         (p0, Loss(loss, f_scale), as_box(bounds)),
         Settings.of(**options),
-        omit=nan_policy == "omit",
     )
-    return finish(fit)
 
 
-@functools.partial(jax.jit, static_argnames="omit")
+@compiled
 def _fit(
     packed: Packed,
     observed: tuple[Any, Any, Any],
     posed: tuple[Any, Loss, Box | None],
     settings: Settings,
-    *,
-    omit: bool,
 ) -> Fit:
-    (model, xdata), (y, sigma, absolute_sigma), (p0, loss, box) = packed.unpack(), observed, posed
+    model, xdata, omit = packed.unpack()
+    (y, sigma, absolute_sigma), (p0, loss, box) = observed, posed
     y, p0 = as_inexact((y, jnp.atleast_1d(p0)))
-    with jax.default_matmul_precision("highest"):
-        data = _prepare(xdata, y, sigma, omit=omit)
+    data = _prepare(xdata, y, sigma, omit=omit)
 
-        def residual(p: jax.Array) -> jax.Array:
-            return _whitened(model(data.x, *p), data)
+    def residual(p: jax.Array) -> jax.Array:
+        return _whitened(model(data.x, *p), data)
 
-        solution = run(Problem(lambda p: loss.warp(residual(p)), p0, loss.h(), box), settings)
+    solution = run(Problem(lambda p: loss.warp(residual(p)), p0, loss.h(), box), settings)
 
-        def real_residual(p: jax.Array) -> jax.Array:
-            r = residual(p).ravel()
-            return jnp.concatenate([jnp.real(r), jnp.imag(r)]) if jnp.iscomplexobj(r) else r
+    def real_residual(p: jax.Array) -> jax.Array:
+        r = residual(p).ravel()
+        return jnp.concatenate([jnp.real(r), jnp.imag(r)]) if jnp.iscomplexobj(r) else r
 
-        p = jnp.where(solution.success, solution.x, jax.lax.stop_gradient(solution.x))
-        problem = Problem(real_residual, p, loss.h())._composite()
-        r, jacobian, _ = problem.c.dense(problem.x0)
-        present = jnp.resize(data.present, r.shape)
-        fixed = jnp.zeros(p.shape, bool)
-        if box is not None:
-            fixed = broadcast(box.lower, p, "lower") == broadcast(box.upper, p, "upper")
-        matrix = covariance(jacobian.columns.T, r, present, fixed, loss, absolute_sigma)
+    p = jnp.where(solution.success, solution.x, jax.lax.stop_gradient(solution.x))
+    problem = Problem(real_residual, p, loss.h())._composite()
+    r, jacobian, _ = problem.c.dense(problem.x0)
+    present = jnp.resize(data.present, r.shape)
+    fixed = jnp.zeros(p.shape, bool)
+    if box is not None:
+        fixed = broadcast(box.lower, p, "lower") == broadcast(box.upper, p, "upper")
+    matrix = covariance(jacobian.columns.T, r, present, fixed, loss, absolute_sigma)
     deviations = jnp.diagonal(data.root) if data.root.ndim > y.ndim else data.root
     invalid = ~jnp.all(deviations > 0) | ~jnp.any(data.present)
     status = first_status((invalid, Status.INVALID), otherwise=solution.status)

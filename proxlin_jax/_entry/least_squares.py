@@ -15,10 +15,11 @@ from .._driver import Settings
 from .._functions.base import ConvexFunction
 from .._functions.losses import Huber
 from .._functions.norms import L1Norm, LinfNorm, SquaredL2
-from .._methods.problem import Problem, check_call
+from .._methods.problem import Problem, check_call, within
 from .._solution import Solution
+from .compiled import finish
 from .scipy_names import as_box, check_options
-from .solve import finish, run
+from .solve import run
 
 # Each loss ρ(z), and the coefficients of z and z² in the series of ρ(z) / z.
 _CURVED: dict[str, tuple[Callable[[jax.Array], jax.Array], float, float]] = {
@@ -86,6 +87,7 @@ def least_squares(
     bounds: Any = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
+    sparse: Any = False,
     **options: Any,
 ) -> Solution:
     """Minimise a loss of `residual(x, *args)`, as `scipy.optimize.least_squares` does.
@@ -97,19 +99,22 @@ def least_squares(
 
     Args:
         residual: A smooth function, like `c` in `solve`.
-        x0: The start.
+        x0: The start, or an earlier solution.
         args: Further arguments of `residual`.
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`.
         loss: One of SciPy's "linear", "huber", "soft_l1", "cauchy" and "arctan"; or "l1" for
             `Σ |r|`, or "linf" for `max |r|`.
         f_scale: The residual at which one of SciPy's robust losses starts to level off.
-        **options: `method`, `rtol`, `atol`, `max_steps`, `key` and `history`, as in `solve`.
+        sparse: See `solve`.
+        **options: `method`, `rtol`, `atol`, `max_steps`, `key`, `history` and `progress`, as in
+            `solve`.
 
     Returns:
         The solution, whose `value` is SciPy's `cost`.
     """
     check_options(options)
     check_call("residual", residual, args)
-    chosen = Loss(loss, f_scale)
-    problem = Problem(_warped, x0, chosen.h(), as_box(bounds), args=(residual, chosen, *args))
-    return finish(run(problem, Settings.of(**options)))
+    chosen, box = Loss(loss, f_scale), as_box(bounds)
+    args = within(residual, box), chosen, *args
+    problem = Problem(_warped, x0, chosen.h(), box, args=args, sparse=sparse)
+    return finish(run, problem, Settings.of(**options))

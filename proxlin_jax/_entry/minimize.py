@@ -13,11 +13,11 @@ from .._core.trees import PyTree, as_inexact, is_complex
 from .._derivatives.rule import with_derivatives
 from .._driver import Settings
 from .._functions.losses import Linear
-from .._methods.problem import Problem, check_call
+from .._methods.problem import Problem, check_call, within
 from .._solution import Solution
+from .compiled import compiled, finish
 from .penalty import penalized, solve_with_penalties
 from .scipy_names import as_box, check_options
-from .solve import finish
 
 
 @jax.tree_util.register_dataclass
@@ -69,9 +69,10 @@ def minimize(
     """
     check_options(options)
     check_call("f", f, args)
-    constraints = [_constraint(name, c, args) for name, c in (("eq", eq), ("ineq", ineq))]
-    problem = Problem(_stacked, x0, Linear(), as_box(bounds), args=(f, *constraints, *args))
-    return finish(_minimize(problem, Settings.of(**options)))
+    box = as_box(bounds)
+    parts = (_constraint(name, within(c, box), args) for name, c in (("eq", eq), ("ineq", ineq)))
+    problem = Problem(_stacked, x0, Linear(), box, args=(within(f, box), *parts, *args))
+    return finish(_minimize, problem, Settings.of(**options))
 
 
 def _constraint(name: str, function: Any, args: tuple[Any, ...]) -> tuple[Any, bool]:
@@ -100,14 +101,13 @@ def _stacked(x: PyTree, f: Any, eq: Any, ineq: Any, *args: Any) -> tuple[Any, An
     return stacked
 
 
-@jax.jit
+@compiled
 def _minimize(problem: Problem, settings: Settings) -> Minimum:
-    with jax.default_matmul_precision("highest"):
-        composite = problem._composite()
-        solution, weights, violation = run_as_one_kernel(
-            lambda: solve_with_penalties(composite, settings)
-        )
-        solution = with_derivatives(penalized(composite, weights), solution)
+    composite = problem._composite()
+    solution, weights, violation = run_as_one_kernel(
+        lambda: solve_with_penalties(composite, settings)
+    )
+    solution = with_derivatives(penalized(composite, weights), solution)
     multipliers = jax.tree.map(jnp.negative, solution.dual[1:])
     return Minimum(
         **vars(solution),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.control import select
+from .._core.control import select, while_loop
 from .._core.counts import Counts, tally
 from .._core.numerics import divide, epsilon, norm
 from .._core.status import Status, first_status
@@ -26,9 +26,11 @@ from .._solution import Solution
 from .._subsolvers.choice import fits_densely
 
 # The first weights, as a multiple of the ratio of the gradients of `f` and of the constraint.
-_MARGIN = 10.0
+_MARGIN = 3.0
 _GROWTH = 100.0
 _MOST_ROUNDS = 8
+# The first round is given up once it has fallen by this many times the scale of `f`.
+_RUNAWAY = 1e9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,17 +101,23 @@ def solve_with_penalties(
     size = jnp.where(norm(x0) > 0, norm(x0), 1)
     slopes = jnp.maximum(first.norms, first.violations / size)
     objective = jnp.where(first.norms[0] > 0, first.norms[0], jnp.abs(first.value) / size)
-    weights = _MARGIN * jnp.where(objective > 0, objective, 1) / jnp.where(slopes > 0, slopes, 1)
+    objective = jnp.where(objective > 0, objective, 1)
+    weights = _MARGIN * objective / jnp.where(slopes > 0, slopes, 1)
     weights = jnp.where(jnp.isfinite(weights), weights, 1)
     tolerance = eps**0.5 if settings.rtol is None else jnp.maximum(settings.rtol, eps**0.5)
 
+    runaway = first.value - _RUNAWAY * (jnp.abs(first.value) + objective * size)
+
     @jax.jit  # So that finding the shapes of the result traces nothing twice.
-    def solve(weights: jax.Array, start: jax.Array, wanted: jax.Array) -> Solution:
+    def solve(
+        weights: jax.Array, start: jax.Array, wanted: jax.Array, floor: jax.Array
+    ) -> Solution:
         stage = dataclasses.replace(penalized(problem, weights), x0=start)
-        return iterate(stage.requiring(wanted), settings)
+        return iterate(stage.requiring(wanted), settings, floor)
 
     def attempt(last: _Round) -> _Round:
-        solution = solve(last.weights, last.start, last.going)
+        floor = jnp.where(last.taken == 0, runaway, -jnp.inf)
+        solution = solve(last.weights, last.start, last.going, floor)
         x, w = problem.x_layout.flatten(solution.x), problem.h.layout.flatten(solution.dual)
         end = _probe(problem, x)
         # A multiplier below its weight shows that the penalty holds that constraint exactly.
@@ -118,11 +126,12 @@ def solve_with_penalties(
         rounding = eps**0.75 * end.terms + 100 * eps * (first.violations + slopes * norm(x))
         feasible = jnp.all(end.violations <= allowed + rounding)
 
-        escaped = solution.status == int(Status.UNBOUNDED)
+        abandoned = ~solution.success & (solution.value < floor)
+        escaped = abandoned | (solution.status == int(Status.UNBOUNDED))
         hopeless = (solution.status == int(Status.NONFINITE)) | (
             solution.status == int(Status.INVALID)
         )
-        going = ~feasible & ~hopeless & (last.taken + 1 < _MOST_ROUNDS)
+        going = (abandoned | ~feasible) & ~hopeless & (last.taken + 1 < _MOST_ROUNDS)
         stationary = solution.success | (solution.status == int(Status.STALLED))
         solution = dataclasses.replace(
             solution,
@@ -141,9 +150,9 @@ def solve_with_penalties(
         start, weights = select(astray, x0, x), last.weights * jnp.where(going, _GROWTH, 1)
         return _Round(solution, start, weights, jnp.max(end.violations), last.taken + 1, going)
 
-    shapes = solve.eval_shape(weights, x0, jnp.asarray(True))
+    shapes = solve.eval_shape(weights, x0, jnp.asarray(True), runaway)
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     blank = dataclasses.replace(blank, counts=Counts(first.tally))
     start = _Round(blank, x0, weights, jnp.zeros_like(size), jnp.zeros((), int), jnp.asarray(True))
-    end = jax.lax.while_loop(lambda state: state.going, attempt, start)
+    end = while_loop(lambda state: state.going, attempt, start)
     return end.solution, end.weights, end.violation

@@ -4,21 +4,23 @@ from typing import Any
 
 from .._functions.sets import Box
 
-_OPTIONS = ("method", "rtol", "atol", "max_steps", "key", "history")
+_OPTIONS = ("method", "rtol", "atol", "max_steps", "key", "history", "progress")
 _REMEDIES = {
-    "jac hess hessp diff_step": "Derivatives come from JAX. For your own, use `jax.custom_jvp`.",
+    "jac hess hessp diff_step": "Derivatives come from JAX. For your own, use `GreyBox`.",
     "ftol xtol tol": "Use `rtol`.",
     "gtol": "Use `atol`.",
     "max_nfev maxfev maxiter": "Use `max_steps`.",
     "options": "Pass `rtol`, `atol` and `max_steps` directly.",
     "x_scale": "The unknowns are scaled automatically.",
-    "tr_solver tr_options jac_sparsity": "Use `method=Adaptive(subsolver)`, or nothing.",
-    "verbose callback": "Use `history=True`, or run `Adaptive().step` in a loop of your own.",
+    "jac_sparsity": "Pass the pattern as `sparse` to `least_squares`, or pass `sparse=True`.",
+    "sparse": "Only `solve` and `least_squares` take it.",
+    "tr_solver tr_options": "Use `method=Adaptive(subsolver)`, or nothing.",
+    "verbose callback": "Use `progress=True` or `history=True`, or loop over `Adaptive().step`.",
     "kwargs": "Use `args`, or `functools.partial`.",
     "constraints": "Use `eq` and `ineq`.",
     "full_output": "The result always has the status and the counts.",
     "check_finite": 'Use `nan_policy="omit"`, or read the status.',
-    "workers": "Use `jax.vmap`.",
+    "workers": "Use `batch`.",
 }
 
 

@@ -1,22 +1,21 @@
 """The general entry point."""
 
-import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
 from .._core.kernel import run_as_one_kernel
-from .._core.status import Status
-from .._core.trees import PyTree
+from .._core.packing import Packed
+from .._core.trees import PyTree, as_arrays
 from .._derivatives.rule import with_derivatives
 from .._driver import Settings, iterate
+from .._linearization.tracing import sparsity_of
 from .._methods.base import Method
-from .._methods.problem import Problem
-from .._solution import Solution, SolveWarning
-
-S = TypeVar("S", bound=Solution)
+from .._methods.problem import Problem, as_unknowns, check_call
+from .._solution import Solution
+from .compiled import compiled, finish
 
 
 def solve(
@@ -31,7 +30,9 @@ def solve(
     atol: ArrayLike = 0.0,
     max_steps: ArrayLike | None = None,
     key: jax.Array | None = None,
+    sparse: Any = False,
     history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Find a stationary point of `g(x) + h(c(x, *args))`.
 
@@ -50,7 +51,8 @@ def solve(
             evaluated only inside the domain of `g`. As under `jit`, it is compiled once per
             function object, with whatever it captures: pass data that changes through `args`.
         x0: The start: an array or a pytree of arrays, real or complex. A list of numbers becomes
-            one array. A start outside the domain of `g` is projected onto it.
+            one array. A start outside the domain of `g` is projected onto it. An earlier `Solution`
+            gives a warm start, with its dual point and step size.
         h: A finite convex function of `c(x)`, or a pytree of them with one per subtree.
         g: The same for `x`, except that it may be or include a set. None means 0.
         args: Further arguments of `c`. Arrays and floats are traced; anything else is static.
@@ -61,25 +63,35 @@ def solve(
         atol: Also stop once `stationarity` is at most this.
         max_steps: The most outer steps. None means the method's own limit, 1000 by default.
         key: A random key, for the choices that a method makes at random. None means a fixed one.
+        sparse: True detects the Jacobian's sparsity pattern, and a matrix gives it. The solve then
+            uses sparse factorisations, on the host. It needs the `sparse` extra.
         history: Whether to record the course of the solve.
+        progress: Whether to draw a progress bar on the standard error stream.
 
     Returns:
         The best point found and its status. Outside `jit` and `vmap` a failure also warns.
     """
-    settings = Settings.of(method, rtol, atol, max_steps, key, history)
-    return finish(run(Problem(c, x0, h, g, args=args), settings))
+    settings = Settings.of(method, rtol, atol, max_steps, key, history, progress)
+    return finish(run, Problem(c, x0, h, g, args=args, sparse=sparse), settings)
 
 
-@jax.jit
+@compiled
 def run(problem: Problem, settings: Settings) -> Solution:
     """Solve, and attach the derivative rule."""
-    with jax.default_matmul_precision("highest"):
-        composite = problem._composite()
-        return with_derivatives(composite, run_as_one_kernel(lambda: iterate(composite, settings)))
+    composite = problem._composite()
+    return with_derivatives(composite, run_as_one_kernel(lambda: iterate(composite, settings)))
 
 
-def finish(solution: S) -> S:
-    """Warn the user's own code of a failure that is already known."""
-    if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
-        warnings.warn(f"{Status(code).name}: {Status(code).message}", SolveWarning, stacklevel=3)
-    return solution
+def sparsity(c: Callable[..., PyTree], x0: PyTree, *, args: tuple[Any, ...] = ()) -> Any:
+    """Return the pattern that `sparse=True` detects, as a SciPy sparse array of Booleans.
+
+    It has a row for each real number of `c(x)` and a column for each of `x`, in the order of their
+    leaves. It holds for these integers in `args`, and for any floating-point numbers there.
+
+    >>> import proxlin_jax as pl
+    >>> pl.sparsity(lambda x: x[1:] * x[:-1], [1.0, 2.0, 3.0]).toarray().astype(int)
+    array([[1, 1, 0],
+           [0, 1, 1]])
+    """
+    check_call("c", c, args)
+    return sparsity_of(Packed.of((c, as_arrays(tuple(args)))), as_unknowns(x0), True).copy()

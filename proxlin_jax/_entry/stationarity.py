@@ -11,8 +11,9 @@ from .._core.numerics import norm
 from .._core.records import check, is_valid, nonnegative, positive
 from .._core.trees import PyTree, as_inexact, ravel
 from .._methods.paper.prox_linear import ProxLinear
-from .._methods.paper.prox_map import ProxMap, constant
-from .._methods.problem import Problem
+from .._methods.paper.prox_map import Image, ProxMap, constant
+from .._methods.problem import Composite, Problem
+from .compiled import compiled
 
 
 def prox_gradient(
@@ -36,19 +37,25 @@ def prox_gradient(
     return _prox_gradient(Problem(c, x, h, g, args=args), ProxLinear(t))
 
 
-@jax.jit
+@compiled
 def _prox_gradient(problem: Problem, method: ProxLinear) -> PyTree:
-    with jax.default_matmul_precision("highest"):
-        composite = problem._composite()
-        prox_map, t = ProxMap(composite, None, None), constant(method.t, composite)
-        anchor, _ = prox_map.anchor(composite.x0)
-        jacobian, _ = prox_map.jacobian(anchor)
-        valid = composite.valid & is_valid(method) & jnp.all(jnp.isfinite(anchor.c))
-        image = prox_map(
-            anchor, jacobian, t, prox_map.first_guess(anchor, None), (jnp.asarray(0), valid)
-        )
+    composite = problem._composite()
+    image, valid = prox_linear_step(composite, method, composite.x0)
+    gradient = -image.step / constant(method.t, composite)
     valid &= jnp.isfinite(image.error)
-    return composite.x_layout.unflatten(jnp.where(valid, -image.step / t, jnp.nan))
+    return composite.x_layout.unflatten(jnp.where(valid, gradient, jnp.nan))
+
+
+def prox_linear_step(
+    problem: Composite, method: ProxLinear, x: jax.Array
+) -> tuple[Image, jax.Array]:
+    """Return `S_t(x)`, and whether the parameters and `c(x)` allow it."""
+    prox_map, t = ProxMap(problem, method.subsolver, None), constant(method.t, problem)
+    anchor, _ = prox_map.anchor(x)
+    jacobian, _ = prox_map.jacobian(anchor)
+    valid = problem.valid & is_valid(method) & jnp.all(jnp.isfinite(anchor.c))
+    guess = prox_map.first_guess(anchor, None)
+    return prox_map(anchor, jacobian, t, guess, (jnp.asarray(0), valid)), valid
 
 
 class Certificate(NamedTuple):

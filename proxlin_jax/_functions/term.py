@@ -26,7 +26,7 @@ class Term:
 
     @functools.cached_property
     def _like(self) -> PyTree:
-        return self.layout.structure.unflatten(self.layout.leaves)
+        return self.layout.like()
 
     def _zeros(self) -> PyTree:
         return self.layout.unflatten(self.layout.zeros())

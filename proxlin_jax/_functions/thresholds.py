@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
+from .._core.control import while_loop
 from .._core.numerics import divide, norm
 
 _MOST_NEWTON_STEPS = 100
@@ -28,7 +29,7 @@ def level(heights: jax.Array, volume: ArrayLike, widths: ArrayLike = 1.0) -> jax
         return kept, jnp.any(kept != above)
 
     start = jnp.ones(heights.shape, bool), jnp.asarray(True)
-    above, _ = jax.lax.while_loop(lambda state: state[1], prune, start)
+    above, _ = while_loop(lambda state: state[1], prune, start)
     return solve(above)
 
 
@@ -63,7 +64,7 @@ def shrink_weighted(y: jax.Array, weight: jax.Array, t: ArrayLike) -> jax.Array:
         return s, refine(s, *stop_gradient((y, weight, t))), count + 1
 
     zero = jnp.zeros((), weight.dtype)
-    _, s, _ = jax.lax.while_loop(
+    _, s, _ = while_loop(
         lambda state: (state[1] > state[0]) & (state[2] < _MOST_NEWTON_STEPS),
         advance,
         (zero - 1, zero, jnp.asarray(0)),

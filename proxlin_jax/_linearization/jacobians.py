@@ -1,4 +1,4 @@
-"""The Jacobian of `c` at one point: as products, or as a dense matrix."""
+"""The Jacobian of `c` at one point: as products, or as a matrix."""
 
 import dataclasses
 import math
@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from .._core.numerics import norm
+from .._core.numerics import magnitude, norm
+from .._core.sharding import varying
+from .sparse import Sparse
 
 # Probes go through `c` together while their images hold at most this many numbers.
 _PROBE_MEMORY = 2**20
@@ -34,6 +36,18 @@ class Dense(NamedTuple):
         """Return the Jacobian with respect to `scale * x`."""
         return type(self)(self.columns / scale[:, None])
 
+    def times(self, factor: jax.Array) -> Self:
+        """Return `factor * J`."""
+        return type(self)(factor * self.columns)
+
+    def column_norms(self, weights: jax.Array) -> jax.Array:
+        """Return the norm of each column, with the rows weighted."""
+        return magnitude(self.columns * weights, axis=1)
+
+    def terms(self, x: jax.Array) -> jax.Array:
+        """Return `|J| |x|`."""
+        return jnp.abs(x) @ jnp.abs(self.columns)
+
 
 @dataclasses.dataclass(frozen=True)
 class Products:
@@ -47,7 +61,8 @@ class Products:
         return type(self)(lambda u: self.jvp(u / scale), lambda w: self.vjp(w) / scale)
 
 
-Jacobian: TypeAlias = Dense | Products
+Matrix: TypeAlias = Dense | Sparse
+Jacobian: TypeAlias = Matrix | Products
 
 
 def probe_norms(
@@ -62,11 +77,11 @@ def probe_norms(
     together = max(1, min(probes, _PROBE_MEMORY // size))
 
     def add(total: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        images = jax.vmap(product)(jax.random.rademacher(key, (together, like.size), like.dtype))
-        return jnp.hypot(total, norm(images, axis=0)), None
+        signs = varying(jax.random.rademacher(key, (together, like.size), like.dtype))
+        return jnp.hypot(total, norm(jax.vmap(product)(signs), axis=0)), None
 
     rounds = -(-probes // together)
-    start = jnp.zeros(jax.eval_shape(product, like).shape, like.dtype)
+    start = varying(jnp.zeros(jax.eval_shape(product, like).shape, like.dtype))
     norms = jax.lax.scan(add, start, jax.random.split(key, rounds))[0] / (rounds * together) ** 0.5
     present = norms != 0
     logs = jnp.log(jnp.where(present, norms, 1))

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 
 from .._core.counts import tally
 from .._core.jaxprs import can_trace, linearize
-from .jacobians import Dense, Products
+from .._core.numerics import divide, epsilon
+from .jacobians import Dense, Matrix, Products
+from .sparse import Pattern, Sparse
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -21,8 +23,8 @@ class SmoothMap:
     built from the first mode that traces.
     """
 
-    def __init__(self, function: Map, x: jax.ShapeDtypeStruct, y: jax.ShapeDtypeStruct) -> None:
-        self._function, self._x, self._y = function, x, y
+    def __init__(self, function: Map, x: Any, y: Any, pattern: Pattern | None = None) -> None:
+        self._function, self._x, self._y, self.pattern = function, x, y, pattern
 
     def __call__(self, x: jax.Array) -> jax.Array:
         """Return `c(x)`."""
@@ -30,7 +32,7 @@ class SmoothMap:
 
     def times(self, factor: jax.Array) -> "SmoothMap":
         """Return the map `factor * c`."""
-        return SmoothMap(lambda x: factor * self._function(x), self._x, self._y)
+        return SmoothMap(lambda x: factor * self._function(x), self._x, self._y, self.pattern)
 
     @functools.cached_property
     def _has_forward(self) -> bool:
@@ -69,6 +71,25 @@ class SmoothMap:
             return jax.vjp(self._function, x)[1](w)[0]
         return self.dense(x)[1].vjp(w)
 
+    def matrix(self, x: jax.Array) -> tuple[jax.Array, Matrix, jax.Array]:
+        """Like `dense`, but with a sparse Jacobian if there is a pattern."""
+        if self.pattern is None:
+            return self.dense(x)
+        seeds = self.pattern.seeds(x.dtype)
+        if self._has_forward:
+            y, values = jax.vmap(lambda v: jax.jvp(self, (x,), (v,)), out_axes=(None, 0))(seeds)
+        else:
+            y, values = self(x), jax.vmap(linearize(self._function, x))(seeds)
+        return y, Sparse(values, self.pattern), tally(c=1, jvp=len(seeds))
+
+    def fits_pattern(self, x: jax.Array) -> jax.Array:
+        """Tell whether the sparse Jacobian at `x` has the true product with an irregular vector."""
+        jacobian = self.matrix(x)[1]
+        norms = jacobian.column_norms(jnp.ones((), x.dtype))
+        v = jax.random.normal(jax.random.key(0), x.shape, x.dtype) * divide(1.0, norms, 1.0)
+        error = jnp.abs(linearize(self._function, x)(v) - jacobian.jvp(v))
+        return ~jnp.any(error > epsilon(x) ** 0.25 * jnp.max(jacobian.terms(v)))
+
     def dense(self, x: jax.Array) -> tuple[jax.Array, Dense, jax.Array]:
         """Return `c(x)`, the Jacobian there, and a tally of the operations."""
         m, n = self.shape
@@ -79,7 +100,9 @@ class SmoothMap:
 
     @functools.cached_property
     def hessian(self) -> Callable[[jax.Array, jax.Array], jax.Array] | None:
-        """The Hessian of `w·c(x)` as a function of `(x, w)`, or None if `c` has none."""
+        """The Hessian of `w·c(x)` as a function of `(x, w)`. None if `c` has none or is sparse."""
+        if self.pattern is not None:
+            return None
 
         def weighted(x: jax.Array, w: jax.Array) -> jax.Array:
             return jnp.sum(w * self._function(x))

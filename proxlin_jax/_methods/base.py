@@ -38,6 +38,7 @@ class State:
 
     value: jax.Array
     stationarity: jax.Array
+    step_size: jax.Array
     status: jax.Array
     steps: jax.Array
     _x: jax.Array
@@ -70,7 +71,7 @@ class State:
 def first_state(
     problem: Composite, x: jax.Array, value: jax.Array, finite: jax.Array, **rest: Any
 ) -> State:
-    """Return the state before any step. `rest` gives its `_w`, `_tally` and `_memory`."""
+    """Return the state before any step. `rest` gives the fields that it lacks."""
     finite &= jnp.all(jnp.isfinite(x))
     return State(
         value=value,

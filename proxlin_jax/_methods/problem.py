@@ -6,18 +6,24 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.layout import Layout
 from .._core.packing import Packed
 from .._core.records import is_valid
 from .._core.rerolling import rerolled
-from .._core.trees import ARRAY_TYPES, PyTree, as_arrays, as_inexact, real_dtype
+from .._core.trees import ARRAY_TYPES, PyTree, as_arrays, as_inexact
 from .._functions.average import average
 from .._functions.blocks import as_function
 from .._functions.custom import has_prox
+from .._functions.sets import Box
 from .._functions.term import Term
 from .._linearization.finite_sum import Components, FiniteSum
+from .._linearization.grey_box import GreyBox
+from .._linearization.patterns import coloured
 from .._linearization.smooth_map import SmoothMap
+from .._linearization.tracing import flattened, sparsity_of
+from .._solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +35,7 @@ class Composite:
         valid: Whether the parameters of `h` and `g` are in range.
         x_layout: Restores the user's `x` from a vector.
         components: The terms of a finite sum.
+        warm: The dual point and the step size of an earlier solve.
     """
 
     c: SmoothMap
@@ -37,7 +44,8 @@ class Composite:
     x0: jax.Array
     valid: jax.Array
     x_layout: Layout
-    components: Components | None
+    components: Components | None = None
+    warm: tuple[jax.Array, jax.Array] | None = None
 
     def requiring(self, condition: jax.Array) -> "Composite":
         """Return the problem, made invalid unless `condition` holds."""
@@ -46,6 +54,11 @@ class Composite:
     def start(self) -> jax.Array:
         """Return the point of the domain nearest to `x0`."""
         return self.x0 if self.g is None else self.g.project(self.x0)
+
+    def first_slope(self, cold: jax.Array) -> jax.Array:
+        """Return the earlier solve's dual point, or else `cold`."""
+        w = cold if self.warm is None else self.warm[0]
+        return w if w is cold else jnp.where(jnp.isfinite(w), w, cold)
 
     def g_change(self, x: jax.Array, z: jax.Array) -> jax.Array:
         """Return `g(z) − g(x)` for two points of the domain."""
@@ -71,9 +84,13 @@ class Problem:
         g: Any = None,
         *,
         args: tuple[Any, ...] = (),
+        sparse: Any = False,
     ) -> None:
         check_call("c", c, args)
-        self._x0 = _numbers(x0)
+        self._warm = None
+        if isinstance(x0, Solution):
+            x0, self._warm = x0.x, (x0.dual, x0.step_size)
+        self._x0 = as_unknowns(x0)
         self._h = as_function(h, "h")
         self._g = None if g is None else as_function(g, "g")
         if self._h._has_domain:
@@ -81,46 +98,63 @@ class Problem:
                 "`h` must be finite everywhere, but it contains a set. To constrain `x`, pass the "
                 "set as `g`. To constrain `c(x)`, use a multiple of `Distance(set)` in `h`."
             )
-        self._c = Packed.of((c, as_arrays(tuple(args))))
+        self._c = Packed.of((within(c, self._g), as_arrays(tuple(args))))
+        self._pattern = None
+        if sparse is not False and sparse is not None:
+            self._pattern = coloured(sparsity_of(self._c, self._x0, sparse))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         """Return the parts that hold numbers."""
-        return (self._c, self._x0, self._h, self._g), None
+        return (self._c, self._x0, self._h, self._g, self._pattern, self._warm), None
 
     @classmethod
     def tree_unflatten(cls, _: None, parts: tuple[Any, ...]) -> Self:
         """Rebuild a problem without checking it again."""
         problem = object.__new__(cls)
-        problem._c, problem._x0, problem._h, problem._g = parts
+        problem._c, problem._x0, problem._h, problem._g, problem._pattern, problem._warm = parts
         return problem
 
     def _composite(self) -> Composite:
-        """Trace `c`, and flatten the problem in the lowest precision among `x` and `c(x)`."""
-        (c, args), h = self._c.unpack(), self._h
-        x0 = as_inexact(self._x0)
-        # The inner `jit` traces the user's code once, however many derivatives are taken.
-        traced = jax.jit(lambda x: as_inexact(c(x, *args)))
-        y0 = _output(traced, x0)
-        dtype = min(map(real_dtype, jax.tree.leaves((x0, y0))), key=lambda dtype: dtype.itemsize)
-        if dtype.itemsize < 4:
-            raise TypeError(f"`x0` and `c(x)` must be at least float32; got {dtype}. Cast them up.")
-        x_layout, y_layout = Layout.of(x0, dtype), Layout.of(y0, dtype)
-        x = x_layout.flatten(x0)
-        shapes = (jax.ShapeDtypeStruct((layout.size,), dtype) for layout in (x_layout, y_layout))
-        flat = rerolled(lambda x: y_layout.flatten(traced(x_layout.unflatten(x))), x)
+        """Trace `c`, and flatten the problem."""
+        (c, args), h, x0 = self._c.unpack(), self._h, as_inexact(self._x0)
+        flat, x_layout, y_layout = flattened(self._c, x0)
+        x, shape = x_layout.flatten(x0), (y_layout.size, x_layout.size)
+        if self._pattern is not None and self._pattern.entries.shape != shape:
+            raise ValueError(
+                f"`sparse` must have shape {shape}, with a row for each real number of `c(x)` and "
+                f"a column for each of `x`; got {self._pattern.entries.shape}."
+            )
         components = None
         if isinstance(c, FiniteSum):
-            components = Components.of(c, args, h, x_layout, y0)
+            components = Components.of(c, args, h, x_layout, y_layout.like())
             h = average(h, components.count)
         return Composite(
-            c=SmoothMap(flat, *shapes),
+            c=SmoothMap(rerolled(flat, x), x_layout.vector(), y_layout.vector(), self._pattern),
             h=_term(h, y_layout, "`h` does not fit the output of `c`"),
             g=None if self._g is None else _term(self._g, x_layout, "`g` does not fit `x0`"),
             x0=x,
             valid=is_valid((self._h, self._g)),
             x_layout=x_layout,
             components=components,
+            warm=None if self._warm is None else _warm(*self._warm, y_layout),
         )
+
+
+def within(function: Any, g: Any) -> Any:
+    """Tell a grey box of `x` the bounds that its differences must keep to."""
+    if not isinstance(function, GreyBox):
+        return function
+    return function._for_solve(*((g.lower, g.upper) if isinstance(g, Box) else (-np.inf, np.inf)))
+
+
+def _warm(dual: PyTree, step_size: jax.Array, layout: Layout) -> tuple[jax.Array, jax.Array]:
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (dual, layout.like())]
+    if shapes[0] != shapes[1] or jnp.ndim(step_size):
+        raise ValueError(
+            f"`x0` is a solution whose dual has shape {shapes[0]}, but `c(x)` has shape "
+            f"{shapes[1]}. To start from its point alone, pass its `.x`."
+        )
+    return layout.flatten(dual), jnp.asarray(step_size, layout.dtype)
 
 
 def check_call(name: str, function: Any, args: Any) -> None:
@@ -135,7 +169,8 @@ def check_call(name: str, function: Any, args: Any) -> None:
         )
 
 
-def _numbers(x0: PyTree) -> PyTree:
+def as_unknowns(x0: PyTree) -> PyTree:
+    """Check the start, and turn its lists of numbers into arrays."""
     x0 = as_arrays(x0)
     leaves = jax.tree.leaves(x0)
     for leaf in leaves:
@@ -148,21 +183,6 @@ def _numbers(x0: PyTree) -> PyTree:
     if not any(getattr(leaf, "size", 1) for leaf in leaves):
         raise ValueError("`x0` is empty. Give a starting value for at least one unknown.")
     return x0
-
-
-def _output(c: Any, x0: PyTree) -> PyTree:
-    """Return the shapes of `c(x0)`."""
-    try:
-        y0 = c.eval_shape(x0)
-    except Exception as error:
-        error.add_note(
-            f"This happened while tracing `c(x, *args)` with `x` like `x0`, of shapes "
-            f"{jax.tree.map(jnp.shape, x0)}. `c` must use `jax.numpy` and return arrays."
-        )
-        raise
-    if not any(leaf.size for leaf in jax.tree.leaves(y0)):
-        raise ValueError("`c(x)` is empty. `c` must return at least one number.")
-    return y0
 
 
 def _term(function: Any, layout: Layout, misfit: str) -> Term:

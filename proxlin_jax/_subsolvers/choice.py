@@ -15,6 +15,8 @@ from .proximal_step import ProximalStep
 _FEWEST_UNKNOWNS_FOR_PRODUCTS = 100
 # A dense solve holds a few arrays of `n (m + n)` numbers.
 _MOST_DENSE_ENTRIES = 2**24
+# The limit when there are few unknowns, or when a dense solve is forced: 2 GiB an array in float64.
+_MOST_FORCED_ENTRIES = 2**28
 
 
 class Plan(NamedTuple):
@@ -32,9 +34,23 @@ def dense_subsolver(h: Term, g: Term | None) -> Subsolver:
 
 
 def fits_densely(c: SmoothMap) -> bool:
-    """Tell whether a dense subsolver's arrays are small enough."""
+    """Tell whether a subsolver that factorises has small enough arrays."""
     m, n = c.shape
-    return n * (m + n) <= _MOST_DENSE_ENTRIES
+    few = n < _FEWEST_UNKNOWNS_FOR_PRODUCTS
+    limit = _MOST_FORCED_ENTRIES if few else _MOST_DENSE_ENTRIES
+    return c.pattern is not None or n * (m + n) <= limit
+
+
+def _factorizing(c: SmoothMap, subsolver: Subsolver) -> Plan:
+    m, n = c.shape
+    if c.pattern is None and n * (m + n) > _MOST_FORCED_ENTRIES:
+        raise ValueError(
+            f"A dense solve of {n} unknowns and {m} residuals needs arrays of {n * (m + n):,} "
+            f"numbers, and the memory limit is {_MOST_FORCED_ENTRIES:,}. Pass `sparse=True`, or "
+            "solve matrix-free: leave the subsolver to the method, or choose `FastGradient()`. "
+            "That needs a `c` that `jax.vjp` can differentiate."
+        )
+    return Plan(None, subsolver)
 
 
 def exact_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
@@ -44,6 +60,12 @@ def exact_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
     if fits_densely(c) or not c.has_products:
         return dense_subsolver(h, g)
     return FastGradient(max_steps=100_000)
+
+
+def minibatch_subsolver(c: SmoothMap) -> Subsolver | None:
+    """Return a cheap subsolver for a step that is noisy anyway, or None for the exact one."""
+    many = c.shape[1] >= _FEWEST_UNKNOWNS_FOR_PRODUCTS
+    return FastGradient(max_steps=50) if many and c.has_products else None
 
 
 def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Plan:
@@ -57,11 +79,11 @@ def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Pla
                 f"The `subsolver` {type(chosen).__name__} needs {needs}. Use `Newton()`, or leave "
                 "the choice to the method."
             )
-        return Plan(None, chosen) if chosen._needs_matrix else Plan(chosen, None)
+        return _factorizing(c, chosen) if chosen._needs_matrix else Plan(chosen, None)
     n = c.shape[1]
-    if n < _FEWEST_UNKNOWNS_FOR_PRODUCTS or not c.has_products:
-        return Plan(None, dense_subsolver(h, g))
-    if not fits_densely(c):
+    if not fits_densely(c) and c.has_products:
         return Plan(FastGradient(), None)
+    if n < _FEWEST_UNKNOWNS_FOR_PRODUCTS or c.pattern is not None or not c.has_products:
+        return _factorizing(c, dense_subsolver(h, g))
     # One dense solve costs about as much as `n` products.
     return Plan(FastGradient(max_steps=n), dense_subsolver(h, g))

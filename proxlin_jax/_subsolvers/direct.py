@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from .._core.control import select, when
 from .._core.counts import tally
 from .._functions.term import Term
-from .factor import Factor
+from .factor import Factor, factorize
 from .model import Accuracy, Guess, Model, Step, Subsolver
 
 
 @dataclasses.dataclass(frozen=True)
 class Direct(Subsolver):
-    """Solve a least-squares subproblem by one QR factorisation of the Jacobian."""
+    """Solve a least-squares subproblem by one factorisation: QR, unless the Jacobian is sparse."""
 
     def _misfit(self, h: Term, g: Term | None) -> str | None:
         fits = h.function._is_quadratic and (g is None or g.function._is_quadratic)
@@ -26,9 +26,9 @@ class Direct(Subsolver):
         if g is not None:
             v = g.gradient(model.x) / model.scale
             g_bend = g.smoothness() / model.scale / model.scale
-        factor = Factor.of(model.columns * jnp.sqrt(h_bend), model.damping + g_bend)
+        factor = factorize(jacobian, h_bend, model.damping + g_bend)
         bent = None
-        if model.curvature is not None:
+        if model.curvature is not None and isinstance(factor, Factor):
             matrix, active, _ = model.curvature
             curved = when(active & accuracy.wanted, lambda factor: factor.plus(matrix), factor)
             # An indefinite model has no minimiser, so take the Gauss-Newton step instead.
@@ -44,7 +44,7 @@ class Direct(Subsolver):
             w=w,
             v=v,
             gap=jnp.zeros((), u.dtype),
-            residual=jnp.zeros_like(u),
+            residual=jnp.zeros_like(u) if isinstance(factor, Factor) else model.residual(u, w, v),
             solved=jnp.asarray(True),
             bent=bent,
             tally=tally(

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from .._core.numerics import divide, epsilon, inner
+from .._linearization.jacobians import Dense, Jacobian
+from .._linearization.sparse import Sparse
+from .sparse_factor import Implicit, of_sparse
 
 # Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
 _MOST_FOR_LOOPS = 16
@@ -52,6 +55,10 @@ class Factor(NamedTuple):
     def solve(self, b: jax.Array) -> jax.Array:
         """Return `(L Lᵀ)⁻¹ b`."""
         return self.whiten(b) @ self.inverse
+
+    def energy(self, b: jax.Array) -> jax.Array:
+        """Return `b · solve(b)`."""
+        return jnp.sum(self.whiten(b) ** 2)
 
     def relative(self, matrix: jax.Array) -> jax.Array:
         """Return `L⁻¹ matrix L⁻ᵀ`."""
@@ -114,6 +121,14 @@ class Factor(NamedTuple):
     def is_finite(self) -> jax.Array:
         """Whether the factorisation succeeded."""
         return jnp.all(jnp.isfinite(self.inverse))
+
+
+def factorize(jacobian: Jacobian, stiffness: jax.Array, diagonal: jax.Array) -> Factor | Implicit:
+    """Factorise `Jᵀ diag(stiffness) J + diag(diagonal)`."""
+    if isinstance(jacobian, Sparse):
+        return of_sparse(jacobian, stiffness, diagonal)
+    assert isinstance(jacobian, Dense)
+    return Factor.of(jacobian.columns * jnp.sqrt(stiffness), diagonal)
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.control import select, when
+from .._core.control import select, when, while_loop
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon, inner, norm
 from .._functions.term import Term
@@ -112,7 +112,7 @@ class FastGradient(Subsolver):
             )
 
         nothing = Step.nothing(model, guess)
-        end = jax.lax.while_loop(
+        end = while_loop(
             lambda state: accuracy.wanted & ~state.step.solved & (state.taken < self.max_steps),
             advance,
             _Iterate(pair, pair, nothing.gap, lipschitz, jnp.zeros((), int), nothing),

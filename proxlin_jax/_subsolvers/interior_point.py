@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.control import select
+from .._core.control import select, while_loop
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon, inner
 from .._functions.term import Term
@@ -75,7 +75,7 @@ class InteriorPoint(Subsolver):
         start = _Iterate(
             first, jnp.ones_like(first_gap), jnp.zeros((), int), jnp.asarray(False), accuracy.wanted
         )
-        end = jax.lax.while_loop(lambda state: state.going, advance, start)
+        end = while_loop(lambda state: state.going, advance, start)
         gap = _gap(end.point) + end.infeasibility * first_gap
         step = program.step(end.point.unknowns, end.point.w, gap)
         operations = tally(end.taken, jvp=3, vjp=2, factorizations=1, inner_steps=1)

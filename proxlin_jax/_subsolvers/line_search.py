@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.control import while_loop
+
 _MOST_EVALUATIONS = 40
 _FLAT = 0.1
 _LONGEST = 1e3
@@ -49,5 +51,5 @@ def line_search(
 
     one = jnp.ones_like(descent)
     start = _Bracket(one, 0 * one, jnp.inf * one, jnp.zeros((), int), wanted)
-    end = jax.lax.while_loop(lambda state: state.searching, refine, start)
+    end = while_loop(lambda state: state.searching, refine, start)
     return jnp.where(jnp.isfinite(end.length), end.length, end.low), end.taken

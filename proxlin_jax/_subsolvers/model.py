@@ -134,7 +134,9 @@ class Guess(NamedTuple):
 
     def after(self, step: "Step") -> "Guess":
         """Return the guess for the subproblem that follows `step`."""
-        w, v, reach = (jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, magnitude(step.u)))
+        w, v, reach = (
+            jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, magnitude(step.u))
+        )
         key = None if self.key is None else jax.random.fold_in(self.key, 1)
         return Guess(w, v, reach, self.notes if step.notes is None else step.notes, key)
 

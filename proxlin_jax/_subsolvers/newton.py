@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.control import select, when
+from .._core.control import select, when, while_loop
 from .._core.counts import tally
 from .._core.numerics import epsilon, inner, magnitude
+from .factor import Factor
 from .line_search import line_search
 from .model import Accuracy, Guess, Model, Step, Subsolver
 from .stiffness import Side, convexify, natural_steps, newton_factor
@@ -95,7 +96,7 @@ class Newton(Subsolver):
         nothing = Step.nothing(model, guess)
         zero, none = nothing.gap, jnp.zeros((), int)
         lagrangian = _Lagrangian(guess.w, guess.v, zero + _FIRST_PENALTY, zero + jnp.inf)
-        return jax.lax.while_loop(
+        return while_loop(
             lambda state: accuracy.wanted & ~state.best.solved & (state.taken < self.max_steps),
             advance,
             _Iterate(
@@ -139,7 +140,7 @@ def _descend(
     radius = 10 * jnp.maximum(reach, magnitude(state.u))
     brake = jnp.where(state.blocked & (radius > 0), magnitude(start) / radius, 0)
     factor = newton_factor(model, sides, state.u, state.image, model.damping + brake)
-    if model.curvature is not None:
+    if model.curvature is not None and isinstance(factor, Factor):
         matrix, active, _ = model.curvature
         curved = when(active & wanted, lambda factor: factor.plus(matrix), factor)
         factor = select(curved.is_finite, curved, factor)
@@ -158,9 +159,7 @@ def _descend(
     length, evaluations = line_search(derivatives, descent, wanted & (descent > 0))
     u, image, blocked = state.u + length * du, state.image + length * dimage, length < 0.5
     end, w, v = gradient(u, image)
-    decrement = jnp.maximum(
-        jnp.sum(factor.whiten(end) ** 2), jnp.where(blocked, length * descent, 0)
-    )
+    decrement = jnp.maximum(factor.energy(end), jnp.where(blocked, length * descent, 0))
     operations = tally(jvp=1, vjp=2, factorizations=1, inner_steps=1)
     operations += tally(evaluations + 2, prox_h=1, prox_g=model.g is not None)
     return _Move(u, image, end, w, v, decrement, blocked, operations)

@@ -7,8 +7,10 @@ from .._core.control import select
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon, magnitude
 from .._functions.pieces import Pieces
+from .._linearization.sparse import Sparse
 from .factor import Factor
 from .model import Model, Step
+from .sparse_factor import Implicit, bordered, of_sparse
 
 # Up to this many unknowns, QR costs little more than Cholesky.
 _MOST_UNKNOWNS_FOR_QR = 48
@@ -62,10 +64,15 @@ class Program:
         pull = self._model.residual(unknowns[: self._n], h_part.sum(0), g_part.sum(0))
         return _join(pull, self._h.cost - jnp.sum(self._h.coupling * h_part, axis=(1, 2)))
 
-    def factor(self, stiffness: jax.Array) -> Factor:
+    def factor(self, stiffness: jax.Array) -> Factor | Implicit:
         """Factorise `B + Aᵀ diag(stiffness) A`."""
         model, (h_part, g_part) = self._model, self._parts(stiffness)
         auxiliaries = self._h.cost.size
+        if isinstance(model.jacobian, Sparse):
+            diagonal = model.damping + g_part.sum(0)
+            if auxiliaries:
+                return bordered(model.jacobian, h_part, diagonal, -self._h.coupling)
+            return of_sparse(model.jacobian, h_part.sum(0), diagonal)
         if auxiliaries:
             repeated = jnp.broadcast_to(model.columns[:, None], (self._n, *h_part.shape))
             columns = jnp.concatenate([repeated, -self._h.coupling]) * jnp.sqrt(h_part)

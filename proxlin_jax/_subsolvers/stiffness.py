@@ -9,13 +9,16 @@ import jax.numpy as jnp
 
 from .._core.control import select, when
 from .._core.jaxprs import can_trace
-from .._core.numerics import divide, epsilon
-from .factor import Factor, product
+from .._core.numerics import divide, epsilon, norm
+from .._linearization.sparse import Sparse
+from .factor import Factor, factorize, product
 from .model import Curvature, Guess, Model
+from .sparse_factor import Implicit, iterative, of_sparse
 
 Slope = Callable[[jax.Array], jax.Array]
 
 _TIGHT = 300
+_PROBES = 8
 
 
 class Side(NamedTuple):
@@ -78,6 +81,13 @@ class Side(NamedTuple):
             return self.bound
         return jnp.maximum(self.hessian_times(at, jnp.ones_like(at)), 0)
 
+    def row_norms(self, at: jax.Array) -> jax.Array:
+        """Estimate the norm of each row of the Hessian: a diagonal that resembles it."""
+        if self.is_diagonal:
+            return self.diagonal(at)
+        probes = jax.random.normal(jax.random.key(0), (_PROBES, at.size), at.dtype)
+        return norm(jax.vmap(lambda v: self.hessian_times(at, v))(probes), axis=0) / _PROBES**0.5
+
     def shortfall(self, at: jax.Array, basis: jax.Array) -> jax.Array:
         """Return `basis (diagonal − Hessian) basisᵀ`, for a Hessian that is not diagonal."""
         images = jax.vmap(lambda row: self.bound * row - self.hessian_times(at, row))(basis)
@@ -86,12 +96,21 @@ class Side(NamedTuple):
 
 def newton_factor(
     model: Model, sides: tuple[Side, Side], u: jax.Array, image: jax.Array, damping: jax.Array
-) -> Factor:
+) -> Factor | Implicit:
     """Factorise `Jᵀ ∇²h J + ∇²g + damping I` at the step `u`, whose image is `J u`."""
     h, g = sides
-    factor = Factor.of(model.columns * jnp.sqrt(h.diagonal(image)), damping + g.diagonal(u))
+    jacobian = model.jacobian
     if h.is_diagonal and g.is_diagonal:
-        return factor
+        return factorize(jacobian, h.diagonal(image), damping + g.diagonal(u))
+    if isinstance(jacobian, Sparse):
+
+        def newton_product(v: jax.Array) -> jax.Array:
+            pull = jacobian.vjp(h.hessian_times(image, jacobian.jvp(v)))
+            return pull + g.hessian_times(u, v) + damping * v
+
+        similar = of_sparse(jacobian, h.row_norms(image), damping + g.row_norms(u))
+        return iterative(newton_product, similar)
+    factor = Factor.of(model.columns * jnp.sqrt(h.diagonal(image)), damping + g.diagonal(u))
     # Subtracting in the basis where the bound is the identity keeps ill conditioning in `factor`.
     identity = jnp.eye(u.size, dtype=u.dtype)
     middle = identity * (1 + 16 * u.size * epsilon(u))
@@ -139,6 +158,7 @@ def convexify(model: Model, guess: Guess, *, keep_if_definite: bool) -> Model:
         size = jnp.max(jnp.abs(matrix))
         at = jnp.zeros_like(model.x), jnp.zeros_like(model.c)
         factor = newton_factor(model, sides, *at, model.damping + size * epsilon(size) ** 0.5)
+        assert isinstance(factor, Factor)
         root = factor.convex_root(matrix)
         convex = product(root, root.T)
         if keep_if_definite:

@@ -64,6 +64,13 @@ class Adaptive(Method):
 
         slope, length = h.secant(point.c)
         w = h.slope_near(point.c) if h.is_smooth or dense is None else jnp.zeros_like(point.c)
+        w = problem.first_slope(w / unit) * unit if problem.warm else w
+        needed = free is not None and free._needs_damping(h)
+        damping = slope / length * (1 if needed else _FIRST_DAMPING)
+        if problem.warm:
+            # A solve that stalled leaves a step size of no use.
+            earlier = 1 / problem.warm[1]
+            damping = jnp.where((earlier > 0) & (earlier < 1e6 * damping), earlier, damping)
         no, zero = jnp.asarray(False), jnp.zeros_like(value)
         guess = Guess(
             w, jnp.zeros_like(x), length, None if free is None else free._blank_notes(h), key
@@ -73,9 +80,7 @@ class Adaptive(Method):
             proposal=Proposal(guess, zero, zero, ~no, no, Verdict(no, no, no, no, zero)),
             sizes=jnp.zeros_like(x),
             extent=jnp.abs(x),
-            damping=slope
-            / length
-            * (_FIRST_DAMPING if free is None or not free._needs_damping(h) else 1),
+            damping=damping,
             natural=slope / length,
             first_value=value,
             refusals=jnp.asarray(_MOST_REFUSALS, int),
@@ -85,7 +90,14 @@ class Adaptive(Method):
             dense=jnp.asarray(free is None),
         )
         return first_state(
-            problem, x, value, finite, _w=w / unit, _tally=operations, _memory=memory
+            problem,
+            x,
+            value,
+            finite,
+            step_size=1 / damping,
+            _w=w / unit,
+            _tally=operations,
+            _memory=memory,
         )
 
     def _step(self, problem: Composite, state: State, tolerance: Tolerance) -> State:

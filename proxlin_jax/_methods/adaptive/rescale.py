@@ -32,7 +32,8 @@ def unit_factor(point: Point) -> jax.Array:
 
 def rescale_point(point: Point, factor: jax.Array) -> Point:
     """Return the point as it is for `factor * c`."""
-    return Point(point.x, *jax.tree.map(lambda array: factor * array, point[1:]))
+    x, c, norms, jacobian = point
+    return Point(x, factor * c, factor * norms, jacobian and jacobian.times(factor))
 
 
 def rescale_problem(problem: Composite, unit: jax.Array) -> Composite:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.control import select
+from ..._core.control import select, while_loop
 from ..._core.counts import tally
 from ..._core.numerics import divide, inner, magnitude
 from ..._subsolvers.model import Accuracy, Guess, Model, Step, Subsolver
@@ -149,7 +149,7 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
             going=correct | reject,
         )
 
-    return jax.lax.while_loop(lambda state: state.going, attempt, first)
+    return while_loop(lambda state: state.going, attempt, first)
 
 
 def _propose(
@@ -175,7 +175,11 @@ def _propose(
         unexplained = jnp.abs(bent - inner(step.u, site.curvature.matrix @ step.u) / 2)
         misleads = unexplained > jnp.abs(bent) + site.noise(guess.w, guess.v)
         curved = jnp.where(site.curvature.active, ~misleads, curved | helps)
-    twist = divide(magnitude(error), magnitude(step.image)) if model.curvature is None else 0 * guess.reach
+    twist = (
+        divide(magnitude(error), magnitude(step.image))
+        if model.curvature is None
+        else 0 * guess.reach
+    )
     return Proposal(guess, predicted, twist, step.solved, curved, verdict)
 
 
@@ -196,6 +200,8 @@ def _is_leap(site: Site, step: Step, error: jax.Array) -> jax.Array:
     """
     weights = site.problem.h.weights()
     # Near an answer at the origin every step is as long as `x`, but short beside its past.
-    size = jnp.maximum(magnitude(site.scale * site.point.x), magnitude(site.scale * site.extent) / 5)
+    size = jnp.maximum(
+        magnitude(site.scale * site.point.x), magnitude(site.scale * site.extent) / 5
+    )
     long = magnitude(step.u) > size / 2
     return long & (magnitude(weights * error) > magnitude(weights * step.image))

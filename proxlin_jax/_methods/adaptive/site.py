@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._core.counts import tally
 from ..._core.numerics import divide, epsilon, inner, magnitude
-from ..._linearization.jacobians import Dense
+from ..._linearization.jacobians import Matrix
 from ..._subsolvers.model import Curvature, Model
 from ..problem import Composite
 
@@ -28,14 +28,13 @@ class Point(NamedTuple):
     x: jax.Array
     c: jax.Array
     norms: jax.Array
-    jacobian: Dense | None
+    jacobian: Matrix | None
 
     @classmethod
     def dense(cls, problem: Composite, x: jax.Array) -> tuple[Self, jax.Array]:
         """Evaluate `c` and its Jacobian, and tally the operations."""
-        c, jacobian, operations = problem.c.dense(x)
-        norms = magnitude(jacobian.columns * problem.h.weights(), axis=1)
-        return cls(x, c, norms, jacobian), operations
+        c, jacobian, operations = problem.c.matrix(x)
+        return cls(x, c, jacobian.column_norms(problem.h.weights()), jacobian), operations
 
     def moved(self, problem: Composite, x: jax.Array) -> tuple[Self, jax.Array]:
         """Return a point of the same kind at `x`. One without a Jacobian keeps its old norms."""
@@ -102,7 +101,7 @@ class Site:
         if jacobian is None:
             terms = divide(magnitude(norms * x) / c.size**0.5, problem.h.weights())
         else:
-            terms = jnp.abs(x) @ jnp.abs(jacobian.columns)
+            terms = jacobian.terms(x)
         blur, extent = _ROUNDING * epsilon(x) * terms, jnp.maximum(past[1], jnp.abs(x))
         value = problem.value(x, c)
         return cls(problem, point, value, sizes, scale, extent, secant, blur, curvature)

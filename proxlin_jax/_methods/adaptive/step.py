@@ -100,6 +100,7 @@ def take_step(problem: Composite, state: State, subsolver: Subsolver, criteria: 
         state,
         value=value / memory.unit / memory.unit,
         stationarity=verdict.stationarity / memory.unit / memory.unit,
+        step_size=1 / memory.damping,
         status=status,
         steps=state.steps + 1,
         _x=x,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from ..._core.control import while_loop
 from ..._core.counts import tally
 from ..._core.numerics import epsilon, inner, norm
 from ..._core.records import Requirement, positive
@@ -142,4 +143,4 @@ class Accelerated(Method):
 
         stay = Image(anchor.y, 0 * anchor.y, 0 * own.t, own.x_guess, tally())
         first = _Trial(own.t, stay, anchor.c, tally(), state.running)
-        return jax.lax.while_loop(lambda trial: trial.going, attempt, first)
+        return while_loop(lambda trial: trial.going, attempt, first)

@@ -41,12 +41,19 @@ def begin(problem: Composite, prox_map: ProxMap, key: jax.Array | None) -> State
         rows = norm(problem.c.products(anchor.y).vjp(problem.h.weights() * signs))
         operations += tally(c=1, vjp=1)
     else:
-        rows = norm(anchor.jacobian.columns * problem.h.weights())
+        rows = norm(anchor.jacobian.column_norms(problem.h.weights()))
     strength = rows * problem.h.secant(anchor.c)[0] / anchor.c.size**0.5
     memory = Memory((anchor.y, value), (value, 0 * value), strength, (anchor, guess))
     finite = jnp.isfinite(value + strength + jnp.sum(0 * anchor.c))
     return first_state(
-        problem, anchor.y, value, finite, _w=guess.w, _tally=operations, _memory=memory
+        problem,
+        anchor.y,
+        value,
+        finite,
+        step_size=jnp.full_like(value, jnp.nan),
+        _w=guess.w,
+        _tally=operations,
+        _memory=memory,
     )
 
 
@@ -98,6 +105,7 @@ def conclude(
         state,
         value=value,
         stationarity=jnp.where(finite, stationarity, state.stationarity),
+        step_size=t,
         status=status,
         steps=state.steps + 1,
         _x=x,

@@ -9,7 +9,7 @@ from ..._core.counts import tally
 from ..._core.numerics import epsilon, inner, norm
 from ..._functions.rules import Scaled
 from ..._functions.term import Term
-from ..._linearization.jacobians import Dense, Jacobian, probe_norms
+from ..._linearization.jacobians import Jacobian, Matrix, Products, probe_norms
 from ..._subsolvers.choice import exact_subsolver, plan
 from ..._subsolvers.fast_gradient import FastGradient
 from ..._subsolvers.model import Accuracy, Guess, Model, Subsolver
@@ -25,7 +25,7 @@ class Anchor(NamedTuple):
 
     y: jax.Array
     c: jax.Array
-    jacobian: Dense | None
+    jacobian: Matrix | None
 
 
 class Image(NamedTuple):
@@ -69,7 +69,7 @@ class ProxMap:
     def anchor(self, y: jax.Array) -> tuple[Anchor, jax.Array]:
         """Evaluate `c` at `y`, and tally the operations."""
         if self._is_dense:
-            c, jacobian, operations = self._problem.c.dense(y)
+            c, jacobian, operations = self._problem.c.matrix(y)
             return Anchor(y, c, jacobian), operations
         return Anchor(y, self._problem.c(y), None), tally(c=1)
 
@@ -82,8 +82,9 @@ class ProxMap:
     def first_guess(self, anchor: Anchor, key: jax.Array | None) -> Guess:
         """Return a guess whose `w` is in the domain of the dual."""
         h, zero = self._problem.h, jnp.zeros_like(anchor.y)
+        w = self._problem.first_slope(h.slope_near(anchor.c))
         key = None if self._is_dense else jax.random.key(0) if key is None else key
-        return Guess(h.slope_near(anchor.c), zero, zero[0], self._subsolver._blank_notes(h), key)
+        return Guess(w, zero, zero[0], self._subsolver._blank_notes(h), key)
 
     def __call__(
         self,
@@ -147,8 +148,8 @@ class ProxMap:
     ) -> tuple[jax.Array, jax.Array]:
         """Return a typical column norm for the subsolvers that expect 1, and a tally."""
         weights, operations = self._problem.h.weights(), tally()
-        if isinstance(jacobian, Dense) and self._subsolver._needs_matrix:
-            unit = norm(jacobian.columns * weights)
+        if not isinstance(jacobian, Products) and self._subsolver._needs_matrix:
+            unit = norm(jacobian.column_norms(weights))
         elif isinstance(self._subsolver, FastGradient) and guess.key is not None:
             unit = norm(probe_norms(lambda s: jacobian.vjp(weights * s), anchor.c, guess.key, 2))
             operations = tally(vjp=2)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._core.control import while_loop
 from ..._core.counts import tally
 from ..._core.numerics import epsilon, inner
 from ..._functions.term import Term
@@ -93,7 +94,7 @@ def iterate(run: Run, model: Model, accuracy: Accuracy, name: str) -> Step:
         return state, taken, is_done(state, taken.astype(slope.dtype))
 
     limit = jnp.iinfo(jnp.int32).max if rule in ("rate", "count") else _MOST_ITERATIONS
-    state, taken, done = jax.lax.while_loop(
+    state, taken, done = while_loop(
         lambda carry: accuracy.wanted & ~carry[2] & (carry[1] < limit),
         advance,
         (run.state, jnp.zeros((), int), jnp.asarray(False)),

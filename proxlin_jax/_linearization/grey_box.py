@@ -1,0 +1,133 @@
+"""Functions that JAX cannot trace (Example 3.5)."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from .._core.host import call_host
+from .._core.packing import Packed
+from .._core.records import Record
+from .._core.trees import as_inexact, broadcast
+from .simulator import Simulator
+
+
+class GreyBox(Record):
+    """NumPy code or a simulator, `function(x, *args)`, as a function that a solve can use.
+
+    >>> import numpy as np
+    >>> import proxlin_jax as pl
+    >>> c = pl.GreyBox(lambda x: np.exp(x) - np.array([2.0, 5.0]), shape=2)
+    >>> print(np.exp(pl.solve(c, np.zeros(2), pl.L1Norm()).x).round(3))
+    [2. 5.]
+
+    It runs on the host. Its results are remembered, so it is never evaluated twice at one point,
+    and it must be deterministic. It has only first derivatives, and only in `x`, so a solution
+    that involves it cannot be differentiated.
+
+    Args:
+        function: Maps a real array `x` and `args` to a real array.
+        shape: The shape of that result.
+        jacobian: `jacobian(x, *args)`, with one row for each entry of the result.
+        jvp: `jvp(x, v, *args)`, the Jacobian times `v`.
+        vjp: `vjp(x, w, *args)`, its transpose times `w`. With both products, a large solve forms no
+            Jacobian. With no derivative at all, it takes forward differences, which stay inside a
+            `Box` that is the solve's `g` or `bounds`.
+        step: The differences' step for each unknown. None chooses it from the size of `x`.
+    """
+
+    _static = ("_simulator",)
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        shape: int | tuple[int, ...],
+        *,
+        jacobian: Callable[..., Any] | None = None,
+        jvp: Callable[..., Any] | None = None,
+        vjp: Callable[..., Any] | None = None,
+        step: ArrayLike | None = None,
+    ) -> None:
+        self._simulator = Simulator(function, shape, jacobian, jvp, vjp, step)
+        self._bounds: Any = (-jnp.inf, jnp.inf)
+
+    def __call__(self, x: ArrayLike, *args: Any) -> jax.Array:
+        """Evaluate the function, under any transformation."""
+        x = as_inexact(x)
+        if not isinstance(x, jax.Array) or jnp.iscomplexobj(x):
+            raise TypeError(
+                "A `GreyBox` takes one real array as `x`. Pack other unknowns inside `c`, as in "
+                "`lambda x: box(jnp.stack([x['a'], x['b']]))`."
+            )
+        bounds = jnp.stack([broadcast(bound, x, "bounds") for bound in self._bounds])
+        return _value(self._simulator, x, bounds, Packed.of(args))
+
+    def _for_solve(self, lower: Any, upper: Any) -> Self:
+        """Return a copy that keeps within these bounds, and forget earlier solves."""
+        self._simulator.forget()
+        confined = copy.copy(self)
+        confined._bounds = lower, upper
+        return confined
+
+
+def _on_host(method: Callable[..., Any], like: Any, args: Packed, *arrays: jax.Array) -> jax.Array:
+    count, structure, rest = len(arrays), args.structure, args.rest
+
+    def call(*values: Any) -> Any:
+        return method(Packed(list(values[count:]), structure, rest), *values[:count])
+
+    return call_host(call, like, *arrays, *args.numbers)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(simulator: Simulator, x: jax.Array, bounds: jax.Array, args: Packed) -> jax.Array:
+    return _on_host(simulator.value, jax.ShapeDtypeStruct(simulator.shape, x.dtype), args, x)
+
+
+def _value_jvp(simulator: Simulator, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, bounds, args), y = primals, _value(simulator, *primals)
+    moving = [not isinstance(t, SymbolicZero) for t in (tangents[0], *tangents[2].numbers)]
+    if any(moving[1:]):
+        _refuse()
+    if not moving[0]:
+        return y, jnp.zeros_like(y)
+    x, dx = _last_derivative(x), tangents[0].ravel()
+    if not simulator.has_products:
+        like = jax.ShapeDtypeStruct((y.size, x.size), x.dtype)
+        return y, (_on_host(simulator.jacobian, like, args, x, bounds) @ dx).reshape(y.shape)
+
+    def product(method: Callable[..., Any], source: jax.Array, target: jax.Array) -> Any:
+        def apply(_: Any, v: jax.Array) -> jax.Array:
+            image = _on_host(method, target, args, x, v[: source.size].reshape(source.shape))
+            return jnp.pad(image.ravel(), (0, v.size - target.size))
+
+        return apply
+
+    # This is the one public way to give a linear map a transpose that also works under `vmap`.
+    # It needs a square map, and never calls its first argument without a second derivative.
+    push, pull = product(simulator.jvp, x, y), product(simulator.vjp, y, x)
+    padded = jnp.pad(dx, (0, max(0, y.size - x.size)))
+    return y, jax.lax.custom_linear_solve(lambda v: v, padded, push, pull)[: y.size].reshape(
+        y.shape
+    )
+
+
+_value.defjvp(_value_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _last_derivative(x: jax.Array) -> jax.Array:
+    return x
+
+
+@_last_derivative.defjvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "A `GreyBox` has only first derivatives in `x`, so a solve that uses it cannot be "
+        "differentiated. Write `c` with `jax.numpy`, or take differences of whole solves."
+    )

@@ -1,0 +1,95 @@
+"""Detecting, reading and colouring sparsity patterns, with asdex."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from .._core.extras import optional
+from .._core.jaxprs import equations, hoist
+from .sparse import Entries, Pattern
+
+# Products of two entries of one row, and numbers in the compressed Jacobian.
+_MOST_ENTRIES = 2**27
+
+
+def detect(function: Callable[[jax.Array, list[Any]], jax.Array], x: Any, free: list[Any]) -> Any:
+    """Return the pattern of `function(x, free)` in `x`, valid for any `free` of these shapes."""
+    program, captured = hoist(function, x, free)
+    traced = {k: array for k, array in enumerate(captured) if isinstance(array, jax.core.Tracer)}
+    _check_indices(program.jaxpr, [*traced.values(), *free])
+
+    def closed(x: jax.Array, traced: dict[int, Any], free: list[Any]) -> Any:
+        return program([traced.get(k, array) for k, array in enumerate(captured)], x, free)
+
+    blanks = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), (x, traced, free))
+    with jax.core.eval_context():
+        return as_matrix(optional("asdex", "sparse").jacobian_sparsity(closed, *blanks))
+
+
+def _check_indices(jaxpr: Any, unknown: list[Any]) -> None:
+    names = {equation.primitive.name for equation in equations(jaxpr)}
+    indexes = any(name.startswith(("gather", "scatter")) for name in names)
+    if indexes and any(array.dtype.kind in "iu" and array.shape for array in unknown):
+        raise ValueError(
+            "`sparse=True` cannot see the values of traced index arrays. Let `c` capture them as "
+            "NumPy arrays, or call `sparsity` outside `jit` and pass its result as `sparse`."
+        )
+
+
+def as_matrix(pattern: Any) -> scipy.sparse.csr_array:
+    """Return a pattern of any supported kind as a Boolean matrix. A stored zero is an entry."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pattern)):
+        raise TypeError("`sparse` must not be traced. Let the jitted function capture it.")
+    if hasattr(pattern, "tocoo"):
+        places = pattern.tocoo().coords
+    elif hasattr(pattern, "cols"):
+        places = pattern.rows, pattern.cols
+    elif hasattr(pattern, "nse"):
+        indices = np.asarray(pattern.indices)
+        places = tuple(indices[np.all(indices < pattern.shape, axis=1)].T)
+    elif np.ndim(pattern) == 2:
+        places = np.nonzero(pattern := np.asarray(pattern))
+    else:
+        raise TypeError(
+            "`sparse` must be True, False, or a matrix that marks the Jacobian's entries; got "
+            f"{pattern!r}."
+        )
+    return scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), pattern.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Key:
+    shape: tuple[int, int]
+    starts: bytes
+    columns: bytes
+
+
+def coloured(matrix: scipy.sparse.csr_array) -> Pattern:
+    """Colour the columns. Equal patterns give one object, and so share a compiled solve."""
+    starts, columns = (a.astype(np.int64).tobytes() for a in (matrix.indptr, matrix.indices))
+    return _coloured(_Key(matrix.shape, starts, columns))
+
+
+@functools.lru_cache(maxsize=8)
+def _coloured(key: _Key) -> Pattern:
+    asdex = optional("asdex", "sparse")
+    lengths: np.ndarray = np.diff(np.frombuffer(key.starts, np.int64))
+    rows = np.repeat(np.arange(key.shape[0], dtype=np.int32), lengths)
+    columns = np.frombuffer(key.columns, np.int64).astype(np.int32)
+    _check_size(int(np.sum(lengths**2)) // 2, lengths)
+    colours, count = asdex.color_cols(asdex.SparsityPattern(rows, columns, key.shape))
+    _check_size(count * key.shape[0], lengths)
+    return Pattern.of(Entries(rows, columns, np.maximum(colours, 0), key.shape))
+
+
+def _check_size(entries: int, lengths: np.ndarray) -> None:
+    if entries > _MOST_ENTRIES:
+        raise ValueError(
+            f"The Jacobian is too full for `sparse`: entry {lengths.argmax()} of `c(x)` depends on "
+            f"{lengths.max()} unknowns. Leave `sparse` out, for a matrix-free solve."
+        )

@@ -1,0 +1,111 @@
+"""The host's side of a grey box: remembered results, checks and finite differences."""
+
+import collections
+import hashlib
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.packing import Packed
+
+_MOST_BYTES = 2**27
+_BYTES_PER_ENTRY = 300
+# A difference with fewer spacings of `c` than this is retried with a step this much longer.
+_FEWEST_SPACINGS = 1e3
+
+
+class Simulator:
+    """A user's function and derivatives. Each method takes the further arguments first."""
+
+    def __init__(
+        self, function: Any, shape: Any, jacobian: Any, jvp: Any, vjp: Any, step: Any
+    ) -> None:
+        self._calls = {"function": function, "jacobian": jacobian, "jvp": jvp, "vjp": vjp}
+        for name, call in self._calls.items():
+            if not callable(call) and (call is not None or name == "function"):
+                raise TypeError(f"GreyBox: `{name}` must be a function; got {call!r}.")
+        if (jvp is None) != (vjp is None):
+            raise ValueError("GreyBox: give both `jvp` and `vjp`, or give `jacobian`.")
+        if step is not None and not np.all(np.asarray(step) > 0):
+            raise ValueError(f"GreyBox: `step` must be positive; got {step}.")
+        self.shape, self._step = np.broadcast_shapes(shape), step
+        self.has_products = jacobian is None and jvp is not None
+        self._memory: collections.OrderedDict[Any, np.ndarray] = collections.OrderedDict()
+        self._bytes, self._lock = 0, threading.RLock()
+
+    def forget(self) -> None:
+        """Drop the remembered results."""
+        with self._lock:
+            self._memory.clear()
+            self._bytes = 0
+
+    def value(self, args: Packed, x: np.ndarray) -> np.ndarray:
+        """Return the function's value."""
+        return self._once("function", args, x, lambda: self._call("function", self.shape, args, x))
+
+    def jacobian(self, args: Packed, x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Return the Jacobian, from the user or from differences."""
+        if self._calls["jacobian"] is None:
+            return self._once("jacobian", args, x, lambda: self._differences(args, x, bounds))
+        shape = math.prod(self.shape), x.size
+        return self._once("jacobian", args, x, lambda: self._call("jacobian", shape, args, x))
+
+    def jvp(self, args: Packed, x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """Return `J v`."""
+        return self._call("jvp", self.shape, args, x, v)
+
+    def vjp(self, args: Packed, x: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Return `Jᵀ w`."""
+        return self._call("vjp", x.shape, args, x, w)
+
+    def _call(self, name: str, shape: Any, args: Packed, *arrays: np.ndarray) -> np.ndarray:
+        if not all(np.isfinite(array).all() for array in arrays):
+            return np.full(shape, np.nan)
+        # Copies, since a simulator may write to its input or reuse its output.
+        with self._lock:
+            result = self._calls[name](*map(np.array, arrays), *args.unpack())
+            result = np.array(result.toarray() if hasattr(result, "toarray") else result)
+        turned = name == "jacobian" and result.ndim == 2 and result.shape == shape[::-1] != shape
+        if result.size != math.prod(shape) or result.dtype.kind not in "iuf" or turned:
+            raise ValueError(
+                f"GreyBox: `{name}` must return real numbers of shape {shape}; got {result.dtype} "
+                f"of shape {result.shape}."
+            )
+        return result.reshape(shape)
+
+    def _once(self, name: str, args: Packed, x: np.ndarray, compute: Callable[[], Any]) -> Any:
+        digest = hashlib.blake2b()
+        for array in (x + 0.0, *args.numbers):  # Adding 0 turns -0 into 0.
+            digest.update(repr((array.shape, array.dtype)).encode() + array.tobytes())
+        key = name, digest.digest(), args.structure, args.rest
+        with self._lock:
+            if key not in self._memory:
+                self._memory[key] = result = compute()
+                self._bytes += result.nbytes + _BYTES_PER_ENTRY
+            self._memory.move_to_end(key)
+            while self._bytes > _MOST_BYTES and len(self._memory) > 4:
+                self._bytes -= self._memory.popitem(last=False)[1].nbytes + _BYTES_PER_ENTRY
+            return self._memory[key]
+
+    def _differences(self, args: Packed, x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        y, eps = self.value(args, x).ravel(), float(np.finfo(x.dtype).eps)
+        usual = eps**0.5 * np.where(x == 0, 1, np.abs(x)) if self._step is None else self._step
+        steps, noise = np.broadcast_to(usual, x.shape), eps * np.abs(y)
+
+        def slope(i: tuple[int, ...]) -> np.ndarray:
+            (lower, upper), step = (bound[i] for bound in bounds), float(steps[i])
+            while True:
+                forward = x[i] + step <= upper or upper - x[i] >= x[i] - lower
+                moved = x.copy()
+                moved[i] = np.clip(x[i] + (step if forward else -step), lower, upper)
+                change = self.value(args, moved).ravel() - y
+                # A step in proportion to a tiny unknown may be lost in the rounding of `c`.
+                lost = np.all(np.abs(change) <= _FEWEST_SPACINGS * noise)
+                if self._step is not None or not lost or step > 1e-3 * max(1, abs(x[i])):
+                    return np.asarray(change / (moved[i] - x[i] or 1))
+                step *= _FEWEST_SPACINGS
+
+        return np.stack([slope(i) for i in np.ndindex(x.shape)], axis=1)
