@@ -85,6 +85,37 @@ def test_history():
     assert np.all(np.diff(values[: last + 1]) <= 1e-16)
     assert np.isnan(values[last + 1 :]).all()
     assert solution.history.stationarity[last - 1] == solution.stationarity
+    assert solution.history.step_size[last] == solution.step_size > solution.history.step_size[0]
+
+
+@pytest.mark.parametrize("subsolver", [None, pl.FastGradient()])
+def test_warm_start_uses_the_dual_point_and_the_step_size(subsolver):
+    options = {"h": pl.L1Norm(), "args": (T, Y + 1e-6 * T), "method": pl.Adaptive(subsolver)}
+    earlier = fit(pl.L1Norm(), method=options["method"])
+    warm, cold = (pl.solve(decay, start, **options) for start in (earlier, earlier.x))
+    assert_allclose(warm.x, cold.x, rtol=1e-7)
+    assert warm.counts.inner_steps <= cold.counts.inner_steps
+    state = pl.Adaptive().init(pl.Problem(decay, earlier, pl.L1Norm(), args=(T, Y)))
+    assert_allclose([state.step_size, *state.dual], [earlier.step_size, *earlier.dual])
+
+
+def test_warm_start_for_other_data_names_the_remedy():
+    with pytest.raises(ValueError, match=r"its `\.x`"):
+        pl.solve(decay, fit(pl.L1Norm()), pl.L1Norm(), args=(T[1:], Y[1:]))
+
+
+def test_progress_bar_under_jit_and_vmap_and_nothing_when_off(capsys):
+    def fits(progress):
+        return jax.jit(jax.vmap(lambda y: fit(pl.SquaredL2(), y, progress=progress)))
+
+    ys = np.stack([Y, Y**3])
+    steps = fits(True)(ys).steps.max()
+    jax.effects_barrier()
+    text = capsys.readouterr().err
+    assert text.count("\r") >= 2
+    assert text.count("\n") == 1
+    assert f"100%  step {steps} " in text
+    assert "callback" not in fits(False).lower(ys).as_text()
 
 
 def test_users_own_loop_matches_solve():

@@ -1,6 +1,7 @@
 """Calling NumPy code from a compiled program."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,7 +16,7 @@ _failures: list[BaseException] = []
 def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Array:
     """Return `function(*arrays)`, computed in NumPy, with the shape and dtype of `like`.
 
-    The numbers travel as bytes. A callback may run in a thread where x64 is off, which would round.
+    Wide numbers travel as 32-bit words: a callback may run in a thread where x64 is off.
     """
     inputs = [jnp.asarray(array) for array in arrays]
     types = [(array.shape, array.dtype) for array in inputs]
@@ -24,13 +25,13 @@ def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Arra
     def callback(*raw: Any) -> np.ndarray:
         values = (np.asarray(r).view(d).reshape(s) for r, (s, d) in zip(raw, types, strict=True))
         try:
-            return np.asarray(function(*values), dtype).ravel().view(np.uint8)
+            return np.asarray(function(*values), dtype).ravel().view(np.uint32)
         except BaseException as error:
             _failures[:] = [error]
             raise
 
-    result = jax.ShapeDtypeStruct((int(np.prod(shape)) * dtype.itemsize,), np.uint8)
-    raw = (array.ravel().view(np.uint8) for array in inputs)
+    result = jax.ShapeDtypeStruct((math.prod(shape) * dtype.itemsize // 4,), np.uint32)
+    raw = (a.ravel().view(np.uint32) if a.itemsize > 4 else a.ravel() for a in inputs)
     answer: jax.Array = jax.pure_callback(callback, result, *raw, vmap_method="sequential")
     return answer.view(dtype).reshape(shape)
 

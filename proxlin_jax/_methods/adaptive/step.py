@@ -20,7 +20,8 @@ from .site import Point, Site
 from .stopping import Criteria
 
 _COLUMN_PROBES = 16
-_MOST_DRIFT = 0.1
+_MOST_DRIFT = 0.3
+_MOST_DAMPING_CHANGE = 30
 # A step without visible progress adds 1 to `idle` if it is still shrinking, and otherwise this.
 _WASTED = 10
 _IDLE_IF_SETTLED = 2 * _WASTED
@@ -145,14 +146,13 @@ def _next_damping(found: Search, *, needed: bool) -> jax.Array:
     factor = jnp.where(ratio > GOOD, factor, jnp.where(ratio > POOR, 1, 2))
     if needed:
         # The subsolver slows as the damping falls, so keep what does no harm.
-        binding = (found.damping > 0.8 * proposal.firmness) | proposal.verdict.flat
-        laboured = Counts(found.tally).inner_steps > 3 * BRISK_STEPS // 2
-        harmless = (found.damping < proposal.firmness / 10) & ~proposal.verdict.settled
-        factor = jnp.where(
-            proposal.solved & ~(laboured & harmless),
-            jnp.maximum(factor, jnp.where(binding, 1 / 3, 1)),
-            3,
-        )
+        verdict, slack = proposal.verdict, proposal.firmness / found.damping
+        kept = jnp.maximum(factor, jnp.where(slack < 1.25, 1 / 3, 1))
+        laboured = (Counts(found.tally).inner_steps >= BRISK_STEPS) & (slack > 10)
+        factor = jnp.where(laboured, jnp.minimum(slack / 3, _MOST_DAMPING_CHANGE), kept)
+        # Once the point is at rest, only the damping's own force keeps it from being accepted.
+        factor = jnp.where(verdict.settled | verdict.flat, 1 / _MOST_DAMPING_CHANGE, factor)
+        factor = jnp.where(proposal.solved, factor, 3)
     # Less damping than is needed would only let rounding push `x` along directions without effect.
     needless = epsilon(ratio) ** 0.5 * proposal.firmness
     least = jnp.where(proposal.verdict.flat & proposal.verdict.free, jnp.inf, needless)

@@ -1,0 +1,117 @@
+"""Functions that JAX cannot trace, and one that integrates an ODE."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import proxlin_jax as pl
+
+T = np.linspace(0, 3, 9)
+Y = 2 * np.exp(-0.7 * T) + 0.05 * np.cos(9 * T)
+
+
+def decay(x, y, exp=np.exp):
+    return x[0] * exp(-x[1] * T) - y
+
+
+def jacobian(x, y):
+    return np.stack([np.exp(-x[1] * T), -x[0] * T * np.exp(-x[1] * T)], axis=1)
+
+
+def recording(function, points):
+    def recorded(x, *args):
+        points.append(x.tobytes())
+        return function(x, *args)
+
+    return recorded
+
+
+PRODUCTS = {"jvp": lambda x, v, y: jacobian(x, y) @ v, "vjp": lambda x, w, y: w @ jacobian(x, y)}
+
+
+@pytest.mark.parametrize(
+    ("given", "loss", "subsolver"),
+    [
+        ("jacobian", "l1", None),
+        ("nothing", "linear", None),
+        ("products", "linear", None),
+        ("products", "linear", pl.FastGradient()),
+    ],
+)
+def test_matches_jax_and_repeats_no_point(given, loss, subsolver):
+    values, slopes = [], []
+    options = {"jacobian": {"jacobian": recording(jacobian, slopes)}, "products": PRODUCTS}
+    box = pl.GreyBox(recording(decay, values), T.size, **options.get(given, {}))
+    solution = pl.least_squares(box, [1, 1], args=(Y,), loss=loss, method=pl.Adaptive(subsolver))
+    expected = pl.least_squares(decay, [1, 1], args=(Y, jnp.exp), loss=loss)
+    assert_allclose(solution.x, expected.x, rtol=1e-7)
+    assert len(set(values)) == len(values) > 2
+    assert len(set(slopes)) == len(slopes)
+
+
+def test_differences_keep_to_the_bounds_from_any_start():
+    def function(x):
+        assert np.all((x >= 0) & (x <= 2))
+        return x - np.array([3, 1])
+
+    box = pl.GreyBox(function, 2)
+    for start in (0.0, 1e-12, 2.0):
+        assert_allclose(pl.solve(box, [start, start], pl.SquaredL2(), pl.Box(0, 2)).x, [2, 1])
+
+
+def test_vmap_evaluates_each_member_as_if_alone():
+    points = []
+    box = pl.GreyBox(recording(lambda x, a: x**2 - a, points), (), jacobian=lambda x, a: 2 * x)
+    a = np.array([1.0, 1e6])
+    batch = jax.jit(jax.vmap(lambda a: pl.solve(box, 1.0, pl.SquaredL2(), args=(a,))))(a)
+    assert_allclose(batch.x, np.sqrt(a))
+    assert len(points) <= batch.counts.c.sum()
+
+
+def test_exception_reaches_the_user_with_its_cause():
+    class MeshError(Exception):
+        pass
+
+    def simulate(x):
+        if x > 2:
+            raise MeshError("the mesh tangled") from KeyError("cell 7")
+        return x - 5
+
+    with pytest.raises(MeshError, match="tangled") as caught:
+        pl.solve(pl.GreyBox(simulate, ()), 0.0, pl.SquaredL2())
+    assert isinstance(caught.value.__cause__, KeyError)
+
+
+def _slope_of_a_solution(box):
+    return jax.grad(lambda y: pl.least_squares(box, [1, 1], args=(y,)).x[0])(Y)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "named"),
+    [
+        (lambda: pl.GreyBox(None, 2), TypeError, "`function`"),
+        (lambda: pl.GreyBox(decay, 2, jvp=decay), ValueError, "`vjp`"),
+        (lambda: pl.GreyBox(decay, 2, step=0), ValueError, "`step`"),
+        (lambda: pl.GreyBox(np.sin, 2)({"a": 1.0}), TypeError, "one real array"),
+        (lambda: pl.least_squares(pl.GreyBox(np.sin, 3), [1, 1]), ValueError, r"shape \(3,\)"),
+        (lambda: _slope_of_a_solution(pl.GreyBox(decay, 9)), TypeError, "GreyBox"),
+        (lambda: _slope_of_a_solution(pl.GreyBox(decay, 9, **PRODUCTS)), TypeError, "GreyBox"),
+    ],
+)
+def test_errors(call, error, named):
+    with pytest.raises(error, match=named):
+        call()
+
+
+@pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode])
+def test_ode_integrated_by_diffrax(adjoint):
+    def c(x):
+        term, solver = diffrax.ODETerm(lambda t, y, _: -x[1] * y), diffrax.Heun()
+        options = {"saveat": diffrax.SaveAt(ts=T), "max_steps": 400, "adjoint": adjoint()}
+        return diffrax.diffeqsolve(term, solver, 0, 3, 0.01, x[0], **options).ys - Y
+
+    expected = pl.least_squares(decay, [1, 1], args=(Y, jnp.exp), loss="linear")
+    assert_allclose(pl.least_squares(c, [1, 1]).x, expected.x, rtol=1e-4)
