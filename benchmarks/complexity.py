@@ -1,7 +1,6 @@
 """Basic operations of the paper's schemes, beside its bounds. Writes `docs/complexity.png`."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +9,9 @@ import numpy as np
 
 import proxlin_jax as pl
 
-from .harness import header, row
 from .problems.phase_retrieval import make, misfit
 from .problems.trajectory import trajectory
-
-_PICTURE = Path(__file__).parent.parent / "docs" / "complexity.png"
+from .report import Report
 
 
 class _Instance:
@@ -68,17 +65,19 @@ def _draw(axis: Any, name: str, x: Any, measured: Any, bound: Any = None) -> Non
         axis.loglog(x, bound, "--", color=line.get_color(), linewidth=0.8)
 
 
-def _against_epsilon(smooth_axis: Any, sharp_axis: Any) -> None:
+def _against_epsilon(report: Report, smooth_axis: Any, sharp_axis: Any) -> None:
     p, targets = _Instance(), [0.3, 0.1, 0.03, 0.01]
     t, smoothness = 1 / p.mu, 1 / (p.m * p.kappa)
     dual, primal = pl.Nesterov("dual", p.norm), pl.Nesterov("primal", p.norm)
-    header("scheme", *(f"ε = {epsilon}" for epsilon in targets), "bound at the last")
+    report.header("scheme", *(f"ε = {epsilon}" for epsilon in targets), "bound at the last")
 
     def report(axis: Any, name: str, h: Any, method: Any, bound: Any = None) -> None:
         gradients, operations = zip(*(p.run(h, method(e), e) for e in targets), strict=True)
         bounds = bound and [bound(epsilon) for epsilon in targets]
         missed = ["" if g <= e else " (missed)" for g, e in zip(gradients, targets, strict=True)]
-        row(name, *map("{}{}".format, operations, missed), float(bounds[-1]) if bounds else "none")
+        report.row(
+            name, *map("{}{}".format, operations, missed), float(bounds[-1]) if bounds else "none"
+        )
         _draw(axis, name, targets, operations, bounds)
 
     for name, method, bound in (
@@ -114,10 +113,10 @@ def _component(x: Any, a: Any, b: Any) -> Any:
     return jnp.sum(a * x) ** 2 - b
 
 
-def _against_size(axis: Any) -> None:
+def _against_size(report: Report, axis: Any) -> None:
     sizes, t, norm = [100, 1000, 10_000, 100_000], 0.5, 3.0  # unit rows: β = 2 and ‖∇c_i‖ ≤ 3
     h, g, signal = pl.Huber(0.005), pl.L2Ball(1.5), np.array([0.6, 0.0, 0.8])
-    header("subsolver", *(f"m = {m}" for m in sizes), "‖G‖ at the last")
+    report.header("subsolver", *(f"m = {m}" for m in sizes), "‖G‖ at the last")
     for name in ("Fast gradient", "Prox-SVRG+", "Katyusha+"):
         operations = []
         for m in sizes:
@@ -139,24 +138,26 @@ def _against_size(axis: Any) -> None:
             )
             counts = solution.counts
             operations.append(m * int(counts.jvp + counts.vjp) + 2 * int(counts.samples))
-        row(name, *map(float, operations), float(solution.stationarity))
+        report.row(name, *map(float, operations), float(solution.stationarity))
         _draw(axis, name, sizes, operations)
     axis.set(title="Finite sums, to ε = 0.01", xlabel="components m", ylabel="component products")
 
 
-def _acceleration(convex_axis: Any, nonconvex_axis: Any) -> None:
+def _acceleration(report: Report, convex_axis: Any, nonconvex_axis: Any) -> None:
     steps = np.arange(1, 1001)
     # Curvatures at every scale keep some direction slow throughout, so the rates are attained.
     curvatures, start = np.geomspace(1e-8, 1, 60), np.ones(60)
     bowl = pl.Problem(lambda x: jnp.sum(curvatures * x**2) / 2, start, pl.Linear())
-    header("method, convex instance", "slope of log error against log N, for N from 100 to 1,000")
+    report.header(
+        "method, convex instance", "slope of log error against log N, for N from 100 to 1,000"
+    )
     for name, method, bound in (
         ("Algorithm 1", pl.ProxLinear(0.5), None),
         ("Algorithm 8", pl.Accelerated(2.0), 4 * (start @ start) / (steps + 1) ** 2),
         ("Algorithm 12", pl.Accelerated(t0=100.0), None),
     ):
         values = trajectory(bowl, method, steps.size).value[1:]
-        row(name, float(np.polyfit(np.log(steps[99:]), np.log(values[99:]), 1)[0]))
+        report.row(name, float(np.polyfit(np.log(steps[99:]), np.log(values[99:]), 1)[0]))
         _draw(convex_axis, name, steps, values, bound)
     convex_axis.set(title="Convex instance", xlabel="steps N", ylabel="F(x) − F*")
 
@@ -175,14 +176,14 @@ def _acceleration(convex_axis: Any, nonconvex_axis: Any) -> None:
     nonconvex_axis.set(title="Nonconvex instance", xlabel="steps N", ylabel="least ‖G‖ so far")
 
 
-def main() -> None:
+def main(report: Report) -> None:
     """Print the counts, and plot them."""
     warnings.simplefilter("ignore", pl.SolveWarning)
     figure, axes = plt.subplot_mosaic("aabbcc;dddeee", figsize=(12, 7.5), layout="constrained")
-    _against_epsilon(axes["a"], axes["b"])
-    _against_size(axes["c"])
-    _acceleration(axes["d"], axes["e"])
+    _against_epsilon(report, axes["a"], axes["b"])
+    _against_size(report, axes["c"])
+    _acceleration(report, axes["d"], axes["e"])
     for axis in axes.values():
         axis.legend(fontsize=8)
     figure.suptitle("Measured (solid) and the paper's bounds (dashed)")
-    figure.savefig(_PICTURE, dpi=80)
+    figure.savefig(report.folder / "complexity.png", dpi=80)

@@ -9,8 +9,9 @@ import scipy.optimize
 
 import proxlin_jax as pl
 
-from .harness import Timed, compiled, header, race, row
+from .harness import Timed, compiled, race
 from .problems import hock_schittkowski as hs
+from .report import Report
 
 
 def _ours(p: hs.Program) -> Timed:
@@ -44,10 +45,10 @@ def _slsqp(p: hs.Program) -> Timed:
     return Timed(run, (), 0.0).on()
 
 
-def main() -> None:
+def main(report: Report) -> None:
     """Print the problems that either solver misses, and the totals."""
     warnings.simplefilter("ignore", RuntimeWarning)
-    header("problem", "status", "steps", "solved", "SLSQP solved")
+    report.header("problem", "status", "steps", "solved", "SLSQP solved")
     solved, ratios, false_successes = [], [], 0
     for name, optimum in hs.optima().items():
         p = hs.load(name, optimum)
@@ -59,11 +60,11 @@ def main() -> None:
         if all(solved[-1]):
             ratios.append(peer.seconds / ours.seconds)
         if status or not all(solved[-1]):
-            row(name, pl.Status(int(status)).name, steps, *solved[-1])
+            report.row(name, pl.Status(int(status)).name, steps, *solved[-1])
         jax.clear_caches()
-    print(f"\nSolved, of {len(solved)}, by us and by SLSQP: {np.sum(solved, 0)}.")
-    print(f"Successes at an infeasible point: {false_successes}.")
-    print(
+    report.note(f"Solved, of {len(solved)}, by us and by SLSQP: {np.sum(solved, 0)}.")
+    report.note(f"Successes at an infeasible point: {false_successes}.")
+    report.note(
         f"Median speed-up where both solve: {np.median(ratios):.1f}; "
         f"slower on {sum(ratio < 1 for ratio in ratios)}."
     )

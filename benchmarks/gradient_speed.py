@@ -2,38 +2,36 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import proxlin_jax as pl
 
-from .harness import compiled, header, race, row
+from .harness import compiled, race
+from .problems.fits import MODELS, T
 from .problems.phase_retrieval import make, misfit
+from .report import Report
 
-_T = np.linspace(-4, 4, 64)
-
-
-def _peak(t: jax.Array, height: float, centre: float, width: float, base: float) -> jax.Array:
-    return height * jnp.exp(-(((t - centre) / width) ** 2) / 2) + base
+_PEAK = MODELS["peak"]
 
 
 def _fits(ys: jax.Array) -> jax.Array:
-    return jnp.sum(jax.vmap(lambda y: pl.curve_fit(_peak, _T, y, [1.0, 0.0, 1.0, 0.0]).x)(ys) ** 2)
+    def fit(y: jax.Array) -> jax.Array:
+        return pl.curve_fit(lambda _, *x: _PEAK.curve(x, jnp), T, y, _PEAK.start).x
+
+    return jnp.sum(jax.vmap(fit)(ys) ** 2)
 
 
 def _retrieval(b: jax.Array, a: jax.Array, start: jax.Array) -> jax.Array:
     return jnp.sum(pl.solve(misfit, start, pl.L1Norm(), args=(a, b)).x ** 2)
 
 
-def main() -> None:
+def main(report: Report) -> None:
     """Differentiate a function of the solution with respect to the measurements."""
-    rng, p = np.random.default_rng(0), make()
-    truth = rng.uniform([1, -1, 0.6, -0.5], [3, 1, 1.5, 0.5], (2000, 4))
-    ys = _peak(_T, *truth.T[..., None]) + 0.05 * rng.normal(size=(2000, _T.size))
-    header("workload", "solve, s", "with gradient, s", "ratio")
+    p, ys = make(report.scaled(400, 10)), _PEAK.data(report.scaled(10_000))
+    report.header("workload", "seconds", "with gradient", "ratio")
     for name, loss, arguments in (
-        ("2,000 peak fits", _fits, (ys,)),
+        ("peak fits", _fits, (ys,)),
         ("phase retrieval", _retrieval, (p.b, p.a, p.start)),
     ):
         alone, both = (compiled(f, *arguments) for f in (loss, jax.value_and_grad(loss)))
         race(alone, both, rounds=9)
-        row(name, alone.seconds, both.seconds, both.seconds / alone.seconds)
+        report.row(name, alone.seconds, both.seconds, both.seconds / alone.seconds)

@@ -1,8 +1,11 @@
-"""Timing and reporting."""
+"""Measuring time and memory."""
 
+import concurrent.futures
 import dataclasses
+import multiprocessing
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -49,18 +52,38 @@ def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
-def row(*cells: Any) -> None:
-    """Print one row of a Markdown table."""
-    print(
-        "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
-        "|",
-        flush=True,
-    )
+def eager(function: Callable[..., Any], *arguments: Any) -> Timed:
+    """Run a function that compiles itself, twice. The first run's extra time is compilation."""
+    began = time.perf_counter()
+    entry = Timed(function, (), 0.0).on(*arguments)
+    first = time.perf_counter() - began
+    race(entry, rounds=1)
+    entry.compile = max(0.0, first - entry.seconds)
+    return entry
 
 
-def header(*names: str) -> None:
-    """Start a Markdown table."""
-    print()
-    row(*names)
-    row(*["---"] * len(names))
+def once(function: Callable[[], Any]) -> Timed:
+    """Time one run of a function that has nothing left to compile."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return Timed(function, (), 0.0, result, time.perf_counter() - began)
+
+
+def alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process, whose memory is its own."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def memory(*, peak: bool = True) -> float:
+    """Return the GiB of host memory that this process holds or has held. NaN except on Linux."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return np.nan
+    return int(status.read_text().split("VmHWM:" if peak else "VmRSS:")[1].split()[0]) / 2**20
+
+
+def scratch(entry: Timed) -> float:
+    """Return the GiB of temporary arrays that a compiled function needs."""
+    return entry.executable.memory_analysis().temp_size_in_bytes / 2**30

@@ -6,8 +6,9 @@ import jax
 
 import proxlin_jax as pl
 
-from .harness import compiled, header, race, row
+from .harness import compiled, race
 from .problems.phase_retrieval import make, misfit
+from .report import Report
 
 _FEW, _MANY = 20, 220
 
@@ -18,7 +19,7 @@ def _products(x: jax.Array, args: Any, count: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, count, lambda _, v: vjp(jvp(v))[0] / 1e7, x)
 
 
-def main() -> None:
+def main(report: Report) -> None:
     """Time one subproblem of 3,200 by 400 at two iteration counts, so that set-up cancels."""
     p = make()
     loops = {
@@ -31,7 +32,7 @@ def main() -> None:
         ),
     }
     bare = compiled(_products, p.start, (p.a, p.b), 1)
-    header("loop", "pairs of products", "ms per iteration", "ms for the products", "ratio")
+    report.header("loop", "pairs of products", "ms per iteration", "ms for the products", "ratio")
     for name, (h, pairs, options) in loops.items():
 
         def run(x: jax.Array, args: Any, k: jax.Array, h: Any = h, options: Any = options) -> Any:
@@ -46,4 +47,4 @@ def main() -> None:
         )
         mine = 1e3 * (entries[1].seconds - entries[0].seconds) / iterations
         floor = 1e3 * pairs * (entries[3].seconds - entries[2].seconds) / (_MANY - _FEW)
-        row(name, pairs, mine, floor, mine / floor)
+        report.row(name, pairs, mine, floor, mine / floor)

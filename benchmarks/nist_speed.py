@@ -8,8 +8,9 @@ import optimistix as optx
 
 import proxlin_jax as pl
 
-from .harness import compiled, geometric_mean, header, race, row
+from .harness import compiled, geometric_mean, race
 from .problems import nist
+from .report import Report
 
 
 def _solvers(residual: nist.Residual) -> list[Any]:
@@ -26,9 +27,11 @@ def _solvers(residual: nist.Residual) -> list[Any]:
     return [ours, peer]
 
 
-def main() -> None:
+def main(report: Report) -> None:
     """Print each run's digits and times."""
-    header("run", "digits", "at rtol=0", "Optimistix digits", "µs", "Optimistix µs", "speed-up")
+    report.header(
+        "run", "digits", "at rtol=0", "Optimistix digits", "µs", "Optimistix µs", "speed-up"
+    )
     default = np.finfo(float).eps ** 0.5
     digits, successes, timings, compiles = [], 0, [], []
     for name in nist.NAMES:
@@ -48,17 +51,21 @@ def main() -> None:
             successes += bool(pair[0].result[1])
             timings.append([entry.seconds for entry in pair])
             compiles.append([entry.compile for entry in pair])
-            row(
+            report.row(
                 f"{name} {k}",
                 *digits[-1],
                 *(round(1e6 * t) for t in timings[-1]),
                 timings[-1][1] / timings[-1][0],
             )
     ratios = [theirs / mine for mine, theirs in timings]
-    print(f"\nSuccesses: {successes} of {len(digits)}.")
-    print(
+    report.note(f"Successes: {successes} of {len(digits)}.")
+    report.note(
         f"Least digits: {np.min(digits, 0).round(1)}. Mean digits: {np.mean(digits, 0).round(1)}."
     )
-    print(f"Speed-up: {geometric_mean(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.0f}.")
-    print(f"Slower on {sum(ratio < 1 for ratio in ratios)} runs.")
-    print(f"Median compile seconds, ours and Optimistix's: {np.median(compiles, 0).round(2)}.")
+    report.note(
+        f"Speed-up: {geometric_mean(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.0f}."
+    )
+    report.note(f"Slower on {sum(ratio < 1 for ratio in ratios)} runs.")
+    report.note(
+        f"Median compile seconds, ours and Optimistix's: {np.median(compiles, 0).round(2)}."
+    )

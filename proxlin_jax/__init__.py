@@ -25,6 +25,7 @@ from ._methods.paper.inner import DualityGap, DualStationarity, InnerSteps, Line
 from ._methods.paper.prox_linear import ProxLinear
 from ._methods.paper.smoothing import Smoothing
 from ._methods.problem import Problem
+from ._plots import plot_convergence, plot_fit
 from ._solution import History, Solution, SolveWarning
 from ._subsolvers.direct import Direct
 from ._subsolvers.fast_gradient import FastGradient
@@ -100,6 +101,8 @@ __all__ = [
     "curve_fit",
     "least_squares",
     "minimize",
+    "plot_convergence",
+    "plot_fit",
     "prox_gradient",
     "solve",
     "sparsity",

@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.numpy import arctan, cos, exp, pi, sin
+from numpy import pi
 
 from .data import data_file
 
-Residual = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
+Residual = Callable[[Any, Any, Any], Any]
+
+
+def _in_either_library(name: str) -> Callable[[Any], Any]:
+    return lambda array: getattr(array.__array_namespace__(), name)(array)
+
+
+arctan, cos, exp, sin = map(_in_either_library, ("arctan", "cos", "exp", "sin"))
 
 
 def _rational(degree: int) -> Callable[..., jax.Array]:
@@ -73,6 +80,11 @@ class Dataset(NamedTuple):
     starts: np.ndarray
     certified: np.ndarray
     deviations: np.ndarray
+
+    def jacobian(self, b: np.ndarray) -> np.ndarray:
+        """Return the Jacobian in NumPy, exact to rounding, by complex steps."""
+        steps = b + 1e-100j * np.eye(b.size)
+        return 1e100 * np.stack([self.residual(step, *self.args).imag for step in steps], axis=1)
 
     def digits(self, b: Any) -> float:
         """Count the correct digits of the worst parameter, from 0 to the 11 that NIST gives."""

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from .._core.host import call_host
+from .._core.jaxprs import equations
 from .._core.packing import Packed
 from .._core.records import Record
 from .._core.trees import as_inexact, broadcast
@@ -65,7 +66,8 @@ class GreyBox(Record):
                 "`lambda x: box(jnp.stack([x['a'], x['b']]))`."
             )
         bounds = jnp.stack([broadcast(bound, x, "bounds") for bound in self._bounds])
-        return _value(self._simulator, x, bounds, Packed.of(args))
+        result: jax.Array = _grey_box(self._simulator, x, bounds, Packed.of(args))
+        return result
 
     def _for_solve(self, lower: Any, upper: Any) -> Self:
         """Return a copy that keeps within these bounds, and forget earlier solves."""
@@ -118,6 +120,16 @@ def _value_jvp(simulator: Simulator, primals: Any, tangents: Any) -> tuple[jax.A
 
 
 _value.defjvp(_value_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _grey_box(simulator: Simulator, *arguments: Any) -> jax.Array:
+    return _value(simulator, *arguments)
+
+
+def calls_grey_box(jaxpr: Any) -> bool:
+    """Tell whether a traced program uses a `GreyBox`."""
+    return any(equation.params.get("name") == _grey_box.__name__ for equation in equations(jaxpr))
 
 
 @jax.custom_jvp

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._core.counts import tally
 from .._core.jaxprs import can_trace, linearize
 from .._core.numerics import divide, epsilon
+from .grey_box import calls_grey_box
 from .jacobians import Dense, Matrix, Products
 from .sparse import Pattern, Sparse
 
@@ -41,6 +42,11 @@ class SmoothMap:
     @functools.cached_property
     def _has_reverse(self) -> bool:
         return can_trace(lambda x, w: jax.vjp(self._function, x)[1](w), self._x, self._y)
+
+    @functools.cached_property
+    def is_grey(self) -> bool:
+        """Whether a new evaluation is dear, while asking again for the same value is free."""
+        return calls_grey_box(jax.make_jaxpr(self._function)(self._x).jaxpr)
 
     @property
     def shape(self) -> tuple[int, int]:

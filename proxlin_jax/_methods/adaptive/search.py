@@ -113,24 +113,27 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
         # Where rounding hides the promised decrease, a step is good unless it visibly ascends.
         level = over & (actual >= -site.noise(step.w, step.v)) & ~(ratio > 0.5)
         ratio = jnp.where(level, jnp.where(jnp.any(error != 0), 0.5, 1), ratio)
-        ratio = jnp.where(point.is_finite & jnp.isfinite(actual), ratio, -jnp.inf)
-        risky = ((ratio > 0) & _is_plateau(site, point)) | (plain & _is_leap(site, step, error))
-        refuse = risky & ~over & (state.refusals > 0)
-        ratio = jnp.where(refuse, -jnp.inf, ratio)
+        ratio = jnp.where(jnp.isfinite(actual), ratio, -jnp.inf)
+        refusable = ~over & (state.refusals > 0)
+        leap = refusable & plain & _is_leap(site, step, error)
 
         # To first order the error costs `w·error`. A correction can win back only the rest.
         astray = -problem.h.change(model.c, step.image) - model.g_change(step.z) - actual
         astray -= inner(step.w, error)
-        better = plain | (ratio > state.ratio)
         correct = (
             (~over & step.solved & (proposal.predicted > 0))
             & (plain | (1 - ratio < 0.9 * (1 - state.ratio)))
             & (ratio < GOOD)
-            & (ratio > -jnp.inf)
             & (state.corrections < _MOST_CORRECTIONS)
             & (~plain | (astray > (1 - GOOD) * proposal.predicted))
             & (magnitude(problem.h.weights() * error) < 3 * proposal.guess.reach)
         )
+        useful = (correct | (ratio > 0)) & ~leap & ~proposal.verdict.converged
+        point, extra = point.completed(problem, useful & (ratio > -jnp.inf))
+        refuse = leap | (refusable & (ratio > 0) & point.is_finite & _is_plateau(site, point))
+        ratio = jnp.where(refuse | ~point.is_finite, -jnp.inf, ratio)
+        correct &= ratio > -jnp.inf
+        better = plain | (ratio > state.ratio)
         point, ratio = select(better, (point, ratio), (state.point, state.ratio))
         failed = ~correct & (ratio < _ACCEPTABLE)
         reject = failed & ~over
@@ -145,7 +148,7 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
             corrections=jnp.where(correct, state.corrections + 1, 0),
             rejections=jnp.where(reject, state.rejections + 1, state.rejections),
             refusals=jnp.where(refuse, state.refusals - 1, state.refusals),
-            tally=state.tally + setup + step.tally + cost,
+            tally=state.tally + setup + step.tally + cost + extra,
             going=correct | reject,
         )
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from ..._core.control import when
 from ..._core.counts import tally
 from ..._core.numerics import divide, epsilon, inner, magnitude
 from ..._linearization.jacobians import Matrix
@@ -37,10 +38,20 @@ class Point(NamedTuple):
         return cls(x, c, jacobian.column_norms(problem.h.weights()), jacobian), operations
 
     def moved(self, problem: Composite, x: jax.Array) -> tuple[Self, jax.Array]:
-        """Return a point of the same kind at `x`. One without a Jacobian keeps its old norms."""
-        if self.jacobian is None:
+        """Return a point of the same kind at `x`.
+
+        One without a Jacobian keeps its old norms. A grey box also keeps its old Jacobian.
+        """
+        if self.jacobian is None or problem.c.is_grey:
             return self._replace(x=x, c=problem.c(x)), tally(c=1)
         return self.dense(problem, x)
+
+    def completed(self, problem: Composite, wanted: jax.Array) -> tuple["Point", jax.Array]:
+        """Give a grey box's `moved` point its own Jacobian, if that is `wanted`."""
+        if self.jacobian is None or not problem.c.is_grey:
+            return self, tally()
+        point, operations = when(wanted, lambda _: Point.dense(problem, self.x), (self, tally()))
+        return point, operations - tally(wanted, c=1)
 
     @property
     def is_finite(self) -> jax.Array:

@@ -1,0 +1,113 @@
+"""Plots of solves and fits, with Matplotlib."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._core.extras import optional
+from ._solution import Solution
+
+_CURVE_POINTS = 400
+_MOST_CURVES = 200
+
+
+def plot_convergence(solution: Solution, *, label: str | None = None, axes: Any = None) -> Any:
+    """Draw the objective, the stationarity and the step size against the step.
+
+    It needs the `plot` extra. A batch gives one line for each of its first 200 members.
+
+    >>> import proxlin_jax as pl
+    >>> solution = pl.least_squares(lambda x: x**2 - 2, 9.0, history=True)
+    >>> [axis.get_ylabel() for axis in pl.plot_convergence(solution)]
+    ['objective', 'stationarity', 'step size']
+
+    Args:
+        solution: The result of a solve with `history=True`.
+        label: Its name in the legend.
+        axes: Three Matplotlib axes, such as those of an earlier call. None makes a figure.
+
+    Returns:
+        The three axes.
+    """
+    if not isinstance(solution, Solution) or solution.history is None:
+        raise ValueError("`solution` must come from a solve with `history=True`.")
+    axes = _subplots(1, 3, figsize=(10, 3)) if axes is None else axes
+    steps, names = int(np.max(solution.steps)), ("objective", "stationarity", "step size")
+    for axis, name, record in zip(axes, names, solution.history, strict=True):
+        first, *rest = np.reshape(record, (-1, record.shape[-1]))[:_MOST_CURVES, : steps + 1]
+        (line,) = axis.plot(first, marker="." if steps < 50 else "", label=label)
+        for values in rest:
+            axis.plot(values, color=line.get_color(), alpha=0.3)
+        shown = np.concatenate([line.get_ydata() for line in axis.lines])
+        logarithmic = np.any(shown > 0) and not np.any(shown < 0)
+        axis.set(xlabel="step", ylabel=name, yscale="log" if logarithmic else "linear")
+        axis.locator_params("x", integer=True)
+    if label is not None:
+        axes[0].legend()
+    return axes
+
+
+def plot_fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    fit: Solution,
+    *,
+    sigma: Any = None,
+    label: str | None = None,
+    axes: Any = None,
+) -> Any:
+    """Draw the data with a fitted curve, and below them the data less the curve.
+
+    It needs the `plot` extra.
+
+    >>> import proxlin_jax as pl
+    >>> model, t, y = lambda t, a: a * t, [1, 2, 3], [2.1, 3.9, 6.1]
+    >>> curve, residuals = pl.plot_fit(model, t, y, pl.curve_fit(model, t, y, [1]))
+    >>> residuals.get_ylabel()
+    'residual'
+
+    Args:
+        model: `model(xdata, *params)`, as in `curve_fit`.
+        xdata: A real vector, as is `ydata`.
+        fit: The result of one fit.
+        sigma: The standard deviations of `ydata`, for error bars.
+        label: The curve's name in the legend.
+        axes: Two Matplotlib axes, such as those of an earlier call. None makes a figure.
+
+    Returns:
+        The two axes.
+    """
+    x, y = np.asarray(xdata), np.asarray(ydata)
+    if x.ndim != 1 or x.shape != y.shape or np.iscomplexobj(y):
+        raise ValueError(
+            f"`xdata` and `ydata` must be real vectors of one length; got {x.shape} and {y.shape}."
+        )
+    if not isinstance(fit, Solution) or np.ndim(fit.status):
+        raise ValueError(
+            "`fit` must be the result of one fit. For member `k` of a batch, pass "
+            "`jax.tree.map(lambda a: a[k], fits)`."
+        )
+    if axes is None:
+        axes = _subplots(2, 1, figsize=(7, 4.5), sharex=True, height_ratios=(3, 1))
+    top, bottom = axes
+    if not top.lines:
+        top.errorbar(x, y, sigma, fmt=".", color="0.4", elinewidth=0.5)
+        bottom.axhline(0, color="0.4", linewidth=0.5)
+    params, grid = np.atleast_1d(fit.x), np.linspace(np.nanmin(x), np.nanmax(x), _CURVE_POINTS)
+    try:
+        curve = np.broadcast_to(model(grid, *params), grid.shape)
+    except (TypeError, ValueError, IndexError):
+        # The model is defined only at the data's own points.
+        grid, curve = np.sort(x), np.asarray(model(x, *params))[np.argsort(x)]
+    (line,) = top.plot(grid, curve, label=label)
+    bottom.plot(x, y - model(x, *params), ".", color=line.get_color())
+    bottom.set_ylabel("residual")
+    if label is not None:
+        top.legend()
+    return axes
+
+
+def _subplots(*grid: int, **options: Any) -> Any:
+    return optional("matplotlib.pyplot", "plot").subplots(*grid, layout="constrained", **options)[1]
