@@ -15,8 +15,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._core.packing import Packed
 from .._core.progress import Bar
 
-# A thread takes this many chunks at a time from a large batch, to repay the cost of a call.
-_CHUNKS_PER_CALL = 8
+# A thread takes as many chunks at a time as leaves it several calls. Each choice compiles anew.
+_CHUNKS_PER_CALL = (16, 4)
+_CALLS_PER_CORE = 4
 
 
 class Members(NamedTuple):
@@ -101,7 +102,9 @@ def on_threads(member: Member, members: Members, chunk: int, progress: bool) -> 
     size, x64 = members.size, jax.enable_x64.value
     if jax.default_backend() != "cpu" or size <= chunk or _is_traced((members, jnp.zeros(()))):
         return None
-    span = chunk * (_CHUNKS_PER_CALL if size >= 8 * _CHUNKS_PER_CALL * chunk else 1)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    most = size // (chunk * _CALLS_PER_CORE * (cores or 1))
+    span = chunk * next((count for count in _CHUNKS_PER_CALL if count <= most), 1)
     members = members.map(lambda array: array if _is_key(array) else np.asarray(array))
     shared, bar = jax.device_put(members.shared), Bar()
 
@@ -121,7 +124,6 @@ def on_threads(member: Member, members: Members, chunk: int, progress: bool) -> 
             output[start : start + span] = np.asarray(leaf)[: size - start]
         return start + span
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with concurrent.futures.ThreadPoolExecutor(cores) as pool:
         for done in pool.map(fill, range(0, size, span)):
             if progress:

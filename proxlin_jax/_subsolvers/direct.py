@@ -4,10 +4,9 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from .._core.control import select, when
 from .._core.counts import tally
 from .._functions.term import Term
-from .factor import Factor, factorize
+from .factor import Factor, factorize, with_curvature
 from .model import Accuracy, Guess, Model, Step, Subsolver
 
 
@@ -27,13 +26,8 @@ class Direct(Subsolver):
             v = g.gradient(model.x) / model.scale
             g_bend = g.smoothness() / model.scale / model.scale
         factor = factorize(jacobian, h_bend, model.damping + g_bend)
-        bent = None
-        if model.curvature is not None and isinstance(factor, Factor):
-            matrix, active, _ = model.curvature
-            curved = when(active & accuracy.wanted, lambda factor: factor.plus(matrix), factor)
-            # An indefinite model has no minimiser, so take the Gauss-Newton step instead.
-            bent = curved.is_finite
-            factor = select(bent, curved, factor)
+        # An indefinite model has no minimiser, so that takes the Gauss-Newton step instead.
+        factor, bent = with_curvature(factor, model, accuracy.wanted)
         u = -factor.solve(jacobian.vjp(w) + v)
         image = jacobian.jvp(u)
         w, v = w + h_bend * image, v + g_bend * u

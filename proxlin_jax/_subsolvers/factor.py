@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from .._core.control import select, when
 from .._core.numerics import divide, epsilon, inner
 from .._linearization.jacobians import Dense, Jacobian
 from .._linearization.sparse import Sparse
+from .model import Model
 from .sparse_factor import Implicit, of_sparse
 
 # Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
@@ -129,6 +131,17 @@ def factorize(jacobian: Jacobian, stiffness: jax.Array, diagonal: jax.Array) -> 
         return of_sparse(jacobian, stiffness, diagonal)
     assert isinstance(jacobian, Dense)
     return Factor.of(jacobian.columns * jnp.sqrt(stiffness), diagonal)
+
+
+def with_curvature(
+    factor: Factor | Implicit, model: Model, wanted: jax.Array
+) -> tuple[Factor | Implicit, jax.Array | None]:
+    """Add the model's curvature unless the sum is indefinite, and tell whether it was added."""
+    if model.curvature is None or not isinstance(factor, Factor):
+        return factor, None
+    matrix, active, _ = model.curvature
+    curved = when(active & wanted, lambda factor: factor.plus(matrix), factor)
+    return select(curved.is_finite, curved, factor), curved.is_finite
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:

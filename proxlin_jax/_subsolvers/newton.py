@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from .._core.control import select, when, while_loop
 from .._core.counts import tally
 from .._core.numerics import epsilon, inner, magnitude
-from .factor import Factor
+from .factor import with_curvature
 from .line_search import line_search
 from .model import Accuracy, Guess, Model, Step, Subsolver
+from .reweighting import reweighted_step, suits_reweighting
 from .stiffness import Side, convexify, natural_steps, newton_factor
 
 # Penalties, as multiples of their natural size: the first, and the growth after a slow update.
@@ -49,7 +50,7 @@ class Newton(Subsolver):
 
     A nonsmooth function is replaced by its Moreau envelope about a multiplier. Each time Newton's
     method has nearly minimised that augmented Lagrangian, the multiplier moves to the envelope's
-    slope.
+    slope. For a smooth loss, one step blended with reweighting is tried first.
 
     Attributes:
         max_steps: The most Newton steps for one subproblem.
@@ -61,6 +62,17 @@ class Newton(Subsolver):
         return convexify(model, guess, keep_if_definite=True)
 
     def _solve(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
+        if not suits_reweighting(model, accuracy):
+            return self._iterate(model, guess, accuracy)
+
+        def thorough(quick: Step) -> Step:
+            step = self._iterate(model, guess, accuracy)
+            return step._replace(tally=quick.tally + step.tally)
+
+        quick = reweighted_step(model, guess, accuracy)
+        return when(accuracy.wanted & ~quick.solved, thorough, quick)
+
+    def _iterate(self, model: Model, guess: Guess, accuracy: Accuracy) -> Step:
         h_natural, g_natural = natural_steps(model, guess.reach)
         eps, (slope, length) = epsilon(model.x), model.secant
 
@@ -140,10 +152,7 @@ def _descend(
     radius = 10 * jnp.maximum(reach, magnitude(state.u))
     brake = jnp.where(state.blocked & (radius > 0), magnitude(start) / radius, 0)
     factor = newton_factor(model, sides, state.u, state.image, model.damping + brake)
-    if model.curvature is not None and isinstance(factor, Factor):
-        matrix, active, _ = model.curvature
-        curved = when(active & wanted, lambda factor: factor.plus(matrix), factor)
-        factor = select(curved.is_finite, curved, factor)
+    factor, _ = with_curvature(factor, model, wanted)
     du = -factor.solve(start)
     dimage, pull = model.jacobian.jvp(du), model.damping * du + model.bend(du)
 

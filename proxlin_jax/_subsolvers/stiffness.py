@@ -130,7 +130,9 @@ def natural_steps(model: Model, reach: jax.Array) -> tuple[jax.Array, jax.Array]
     slope, length = model.secant
     t = jnp.maximum(length, reach) / slope
     weights = model.h.weights()
-    h_steps = model.h.tie(t * divide(1.0, weights, 1 / jnp.max(weights, initial=1e-9)) ** 2)
+    shape = divide(1.0, weights, 1 / jnp.max(weights, initial=1e-9)) ** 2
+    # An ill-conditioned problem takes long steps that barely move `c`, and they tighten nothing.
+    h_steps = model.h.tie(shape * (length / slope if model.h.is_smooth else t))
     if model.h.is_smooth:
         tight = jnp.max(h_steps * model.h.smoothness()) > _TIGHT
         h_steps = jnp.where(tight & (not model.h.function._is_quadratic), h_steps, 0)
