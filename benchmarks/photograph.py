@@ -1,5 +1,7 @@
 """A photograph from 8 coded diffraction patterns, beside a tuned subgradient method."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -13,7 +15,11 @@ from .report import Report
 
 def _ours(p: Instance) -> Timed:
     start = spectral_start(p.masks, p.intensities, real=not jnp.iscomplexobj(p.image))
-    return compiled(lambda x, args: pl.solve(misfit, x, pl.L1Norm(), args=args), start, p[1:])
+
+    def solve(x: jax.Array, args: Any, max_steps: int) -> pl.Solution:
+        return pl.solve(misfit, x, pl.L1Norm(), args=args, max_steps=max_steps)
+
+    return compiled(solve, start, p[1:], 1000)
 
 
 def _slope(x: jax.Array, masks: jax.Array, intensities: jax.Array) -> jax.Array:
@@ -36,11 +42,24 @@ def main(report: Report) -> None:
     for real in (True, False):
         p = make(side, real=real)
         ours = _ours(p)
-        peer = subgradient.tuned(_slope, ours.arguments[0], p[1:], p.error, target)
-        race(ours, peer, rounds=3)
+        start, args, _ = ours.arguments
+        # Like the subgradient method, this run is told when it has reached the target.
+        cut = ours
+        while (
+            p.error((sooner := ours.on(start, args, int(cut.result.steps) - 1)).result.x) <= target
+        ):
+            cut = sooner
+        peer = subgradient.tuned(_slope, start, args, p.error, target)
+        race(ours, cut, peer, rounds=3)
         report.header("real" if real else "complex", "seconds", "compile seconds", "error")
-        report.row("proxlin_jax", ours.seconds, ours.compile, p.error(ours.result.x))
-        report.row("subgradient", peer.seconds, peer.compile, p.error(peer.result))
+        for name, run in (("to its own stop", ours), ("to the target", cut)):
+            report.row(f"proxlin_jax, {name}", run.seconds, run.compile, p.error(run.result.x))
+        report.row(
+            f"subgradient, {peer.arguments[-1]} steps",
+            peer.seconds,
+            peer.compile,
+            p.error(peer.result),
+        )
     report.header("side", "error", "products", "GiB of scratch", "GiB for the process")
     for length in (side, round(side * 810 / 256)):
         report.row(length, *alone(_cost, length))

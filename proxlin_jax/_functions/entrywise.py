@@ -83,6 +83,8 @@ class Slopes(NamedTuple):
         if jnp.iscomplexobj(y):
             outside = jnp.abs(y) > softness * self.upper
             return y * jnp.where(outside, divide(self.upper, jnp.abs(y)), divide(1.0, softness))
+        if isinstance(softness, float) and softness == 0:
+            return jnp.where(y < 0, self.lower, jnp.where(y > 0, self.upper, jnp.zeros_like(y)))
         inner = jnp.where(y > softness * self.upper, self.upper, divide(y, softness))
         return jnp.where(y < softness * self.lower, self.lower, inner)
 

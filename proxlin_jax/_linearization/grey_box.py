@@ -129,7 +129,7 @@ def _grey_box(simulator: Simulator, *arguments: Any) -> jax.Array:
 
 def calls_grey_box(jaxpr: Any) -> bool:
     """Tell whether a traced program uses a `GreyBox`."""
-    return any(equation.params.get("name") == _grey_box.__name__ for equation in equations(jaxpr))
+    return any(equation.params.get("name") == "_grey_box" for equation in equations(jaxpr))
 
 
 @jax.custom_jvp

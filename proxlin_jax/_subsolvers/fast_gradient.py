@@ -21,6 +21,7 @@ _ROW_PROBES = 8
 _ROW_FLOOR = 0.05
 # The primal form has no cheap gap, so it stops once its gradient has fallen by this factor.
 _FORCING = 0.03
+_LONGEST_WAIT = 4
 
 
 class _Pair(NamedTuple):
@@ -30,6 +31,14 @@ class _Pair(NamedTuple):
     product: jax.Array
 
 
+class _Review(NamedTuple):
+    """An iterate's gap, whether it will do, and how many steps could not be enough."""
+
+    gap: jax.Array
+    solved: jax.Array
+    wait: jax.Array
+
+
 class _Move(NamedTuple):
     """One proximal gradient step.
 
@@ -37,21 +46,24 @@ class _Move(NamedTuple):
         pair: Where it ends.
         metric: The diagonal metric in which it was taken.
         bend: The curvature that the step met, which must not exceed its squared length.
-        step: The solution of the model that it gives.
+        step: The solution of the model that it gives, but for its gap.
+        review: Finds the gap, which takes several passes over the residuals.
     """
 
     pair: _Pair
     metric: jax.Array
     bend: jax.Array
     step: Step
+    review: Callable[[], _Review]
 
 
 class _Iterate(NamedTuple):
     pair: _Pair
-    previous: _Pair
+    ahead: _Pair  # where the next step starts
     age: jax.Array  # steps since the last restart
     lipschitz: jax.Array
     taken: jax.Array
+    wait: jax.Array  # steps until the next review
     step: Step
 
 
@@ -95,27 +107,32 @@ class FastGradient(Subsolver):
             lipschitz, setup = notes.lipschitz, tally(vjp=1) + tally(unknown, jvp=_ROW_PROBES)
 
         def advance(state: _Iterate) -> _Iterate:
-            momentum = state.age / (state.age + 2)
-            ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), state.pair, state.previous)
+            ahead, taken = state.ahead, state.taken + 1
             move = oracle(ahead, state.lipschitz, _relaxed(accuracy, state.taken))
             change = move.pair.point - ahead.point
             excess = divide(move.bend, inner(move.metric * change, change))
             too_long = excess > 1
             uphill = inner(move.metric * change, move.pair.point - state.pair.point) < 0
+            age = jnp.where(too_long | uphill, 0, state.age + 1)
+            pair, momentum = select(too_long, state.pair, move.pair), age / (age + 2)
+            due = (~too_long & (move.step.solved | (state.wait < 1))) | (taken >= self.max_steps)
+            skipped = _Review(state.step.gap, jnp.asarray(False), state.wait - 1)
+            review = when(due & accuracy.wanted, lambda _: move.review(), skipped)
             return _Iterate(
-                pair=select(too_long, state.pair, move.pair),
-                previous=state.pair,
-                age=jnp.where(too_long | uphill, 0, state.age + 1),
+                pair=pair,
+                ahead=jax.tree.map(lambda a, b: a + momentum * (a - b), pair, state.pair),
+                age=age,
                 lipschitz=state.lipschitz * jnp.where(too_long, 1.1 * excess, 1),
-                taken=state.taken + 1,
-                step=move.step._replace(solved=move.step.solved & ~too_long),
+                taken=taken,
+                wait=review.wait,
+                step=move.step._replace(gap=review.gap, solved=review.solved & ~too_long),
             )
 
         nothing = Step.nothing(model, guess)
         end = while_loop(
             lambda state: accuracy.wanted & ~state.step.solved & (state.taken < self.max_steps),
             advance,
-            _Iterate(pair, pair, nothing.gap, lipschitz, jnp.zeros((), int), nothing),
+            _Iterate(pair, pair, nothing.gap, lipschitz, jnp.zeros((), int), nothing.gap, nothing),
         )
         each = tally(jvp=1, vjp=1, prox_h=1, prox_g=model.g is not None, inner_steps=1)
         learnt = None if model.h.is_smooth else notes._replace(lipschitz=end.lipschitz)
@@ -153,15 +170,20 @@ def _primal(model: Model, accuracy: Accuracy) -> tuple[_Oracle, _Pair, jax.Array
         z, u, v, residual = force(ahead.point, jacobian.vjp(w), shape / lipschitz)
         image = jacobian.jvp(u)
         offset = image - ahead.product
-        gap = model.h_gap(model.c + image, offset, w)
         turn = h.gradient(model.c + image) - w
         visible = _visible(offset, jnp.abs(model.c) + jnp.max(jnp.abs(image)))
         bend = inner(jnp.abs(turn), visible) + model.damping * jnp.sum((u - ahead.point) ** 2)
         solved = ~(norm(residual) > jnp.maximum(target, 16 * epsilon(u) * slope))
-        if accuracy.rule == "gap":
-            solved |= model.excess(gap, residual) <= accuracy.floor
-        step = Step(z, u, image, w, v, gap, residual, solved, tally())
-        return _Move(_Pair(u, image), lipschitz / shape, bend, step)
+
+        def review() -> _Review:
+            gap = model.h_gap(model.c + image, offset, w)
+            if accuracy.rule != "gap":
+                return _Review(gap, solved, jnp.full_like(gap, jnp.inf))
+            enough = solved | (model.excess(gap, residual) <= accuracy.floor)
+            return _Review(gap, enough, jnp.zeros_like(gap))
+
+        step = Step(z, u, image, w, v, jnp.zeros_like(bend), residual, solved, tally())
+        return _Move(_Pair(u, image), lipschitz / shape, bend, step, review)
 
     pair = _Pair(jnp.zeros_like(model.x), jnp.zeros_like(model.c))
     return oracle, pair, lipschitz, tally(vjp=1, prox_h=1, prox_g=model.g is not None)
@@ -187,12 +209,19 @@ def _dual(model: Model, start: jax.Array, rows: jax.Array) -> tuple[_Oracle, _Pa
         w = h.split(model.c, image + steps * ahead.point, steps)[1]
         slope = jacobian.vjp(w)
         residual = slope - ahead.product
-        gap = model.h_gap(model.c + image, steps * (w - ahead.point), w)
-        error = model.excess(gap, residual)
-        rounding = 8 * epsilon(w) * inner(steps * w, w)
-        solved = accuracy.is_met(error - rounding, model.decrease(z, u, image))
         bend = t * jnp.sum(_visible(residual, model.secant[0]) ** 2)
-        step = Step(z, u, image, w, v, gap, residual, solved, tally())
-        return _Move(_Pair(w, slope), steps, bend, step)
+
+        def review() -> _Review:
+            gap = model.h_gap(model.c + image, steps * (w - ahead.point), w)
+            error = model.excess(gap, residual) - 8 * epsilon(w) * inner(steps * w, w)
+            decrease = model.decrease(z, u, image)
+            allowed = jnp.maximum(accuracy.allowance(error + decrease), accuracy.floor)
+            # The error seldom falls by more than half in a step.
+            halvings = jnp.log2(error / allowed)
+            wait = jnp.clip(jnp.nan_to_num(halvings) - 1, 0, _LONGEST_WAIT)
+            return _Review(gap, accuracy.is_met(error, decrease), wait)
+
+        step = Step(z, u, image, w, v, jnp.zeros_like(bend), residual, jnp.asarray(False), tally())
+        return _Move(_Pair(w, slope), steps, bend, step, review)
 
     return oracle, _Pair(start, jacobian.vjp(start))
