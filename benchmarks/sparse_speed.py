@@ -22,14 +22,14 @@ from .report import Report
 _COOKBOOK_COST = 13_409
 
 
-def _ours(residual: Any, start: Any, data: Any, **options: Any) -> Timed:
+def _ours(residual: Any, start: Any, data: Any) -> Timed:
     """Compile a solve. Its compile time includes detecting and colouring the pattern."""
     began = time.perf_counter()
     pattern = pl.sparsity(residual, start, args=(data,))
     detection = time.perf_counter() - began
     entry = compiled(
         lambda x, data, max_steps: pl.least_squares(
-            residual, x, args=(data,), sparse=pattern, max_steps=max_steps, **options
+            residual, x, args=(data,), sparse=pattern, max_steps=max_steps
         ),
         start,
         data,
@@ -73,9 +73,12 @@ def _pose_graph(report: Report) -> None:
 
     spoilt = pose_graph.with_false_closures(graph, 50)
     report.header("with 50 false closures", "seconds", "status", "RMS distance from the clean map")
-    for loss in ("linear", "huber", "cauchy"):
-        program = _ours(pose_graph.residual, start, spoilt, loss=loss)
-        run = once(lambda program=program: program.on(start, spoilt, 200).result)
+    for loss, residual in (
+        ("squares", pose_graph.residual),
+        ("Geman-McClure on the closures", pose_graph.robust_residual),
+    ):
+        program = _ours(residual, start, spoilt)
+        run = once(lambda program=program: program.on(start, spoilt, 1000).result)
         distance = jnp.sqrt(jnp.sum((run.result.x - ours.result.x)[:, :2] ** 2) / len(start))
         report.row(loss, run.seconds, pl.Status(int(run.result.status)).name, distance)
 

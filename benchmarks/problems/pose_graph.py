@@ -30,6 +30,12 @@ def residual(poses: jax.Array, graph: Graph) -> jax.Array:
     return jnp.concatenate([graph.weights * errors, poses[:1] - graph.anchor])
 
 
+def robust_residual(poses: jax.Array, graph: Graph) -> jax.Array:
+    """Trust odometry, and bend each loop closure so that its square is Geman and McClure's loss."""
+    errors, is_closure = residual(poses, graph), jnp.append(graph.j - graph.i != 1, False)
+    return errors / jnp.sqrt(1 + is_closure * jnp.sum(errors**2, axis=1))[:, None]
+
+
 def load(poses: int = 3500) -> tuple[np.ndarray, Graph]:
     """Return the start and the graph, cut down to its first `poses`."""
     lines = data_file("pose_graph/M3500.g2o", "Olson's M3500 data set").read_text().splitlines()

@@ -1,5 +1,7 @@
 """Floating-point operations that stay finite at zero and at extreme scales."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,3 +52,8 @@ def typical(array: jax.Array) -> jax.Array:
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return the inner product of two real vectors, as a reduction that XLA can fuse."""
     return jnp.sum(a * b)
+
+
+def fold(array: jax.Array) -> jax.Array:
+    """Sum along the first axis. If it is short, plain additions run several times faster."""
+    return functools.reduce(jnp.add, array) if 0 < len(array) <= 16 else jnp.sum(array, axis=0)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from .._core.numerics import epsilon, magnitude
+from .._linearization.curvature import Curvature
 from .._linearization.jacobians import Matrix, probe_norms
 from .._methods.adaptive.site import Point, Site
 from .._methods.problem import Composite
-from .._subsolvers.model import Curvature, Model
+from .._subsolvers.model import Model
 from .._subsolvers.stiffness import natural_steps
 
 _PROBES = 8

@@ -16,6 +16,10 @@ from .sparse import Pattern, Sparse
 
 Map = Callable[[jax.Array], jax.Array]
 
+# A sparse Hessian takes one pass through `c` for each pair of colours.
+_MOST_COLOURS = 10
+_MOST_HESSIAN_ENTRIES = 2**25
+
 
 class SmoothMap:
     """A function from `n` numbers to `m`.
@@ -106,9 +110,9 @@ class SmoothMap:
 
     @functools.cached_property
     def hessian(self) -> Callable[[jax.Array, jax.Array], jax.Array] | None:
-        """The Hessian of `w·c(x)` as a function of `(x, w)`. None if `c` has none or is sparse."""
+        """The `matrix` of a `Curvature` as a function of `(x, w)`, or None if there is none."""
         if self.pattern is not None:
-            return None
+            return self._row_hessians(self.pattern)
 
         def weighted(x: jax.Array, w: jax.Array) -> jax.Array:
             return jnp.sum(w * self._function(x))
@@ -120,3 +124,17 @@ class SmoothMap:
         ]
         candidates = (jax.jit(outer(inner(weighted))) for outer, inner in modes)
         return next((c for c in candidates if can_trace(c, self._x, self._y)), None)
+
+    def _row_hessians(self, pattern: Pattern) -> Callable[..., jax.Array] | None:
+        @jax.jit
+        def blocks(x: jax.Array, w: jax.Array) -> jax.Array:
+            seeds = pattern.seeds(x.dtype)
+
+            def along(function: Map) -> Map:
+                return lambda x: jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(seeds)
+
+            return w * along(along(self._function))(x)
+
+        colours, rows = pattern.index.shape
+        affordable = colours <= _MOST_COLOURS and colours**2 * rows <= _MOST_HESSIAN_ENTRIES
+        return blocks if affordable and can_trace(blocks, self._x, self._y) else None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.numerics import divide
+from .._core.numerics import divide, fold
 
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -49,6 +49,15 @@ class Pattern:
         """Return for each colour the sum of its columns' unit vectors."""
         return jax.nn.one_hot(self.colours, len(self.index), dtype=dtype, axis=0)
 
+    def spread(self, u: jax.Array) -> jax.Array:
+        """Return, for each colour and row, its column's entry of `u`, or 0."""
+        return jnp.pad(u, (0, 1)).at[self.index].get(**_IN_RANGE)
+
+    def collect(self, values: jax.Array, combine: str = "add") -> jax.Array:
+        """Transpose `spread`: combine the values that belong to each column."""
+        columns = jnp.zeros(self.colours.size + 1, values.dtype).at[self.index]
+        return jnp.asarray(getattr(columns, combine)(values, **_IN_RANGE)[:-1])
+
 
 class Sparse(NamedTuple):
     """A Jacobian whose entry in row `i` and column `pattern.index[k, i]` is `values[k, i]`."""
@@ -58,15 +67,15 @@ class Sparse(NamedTuple):
 
     def jvp(self, u: jax.Array) -> jax.Array:
         """Return `J u`."""
-        return jnp.sum(self.values * self._spread(u), axis=0)
+        return fold(self.values * self.pattern.spread(u))
 
     def vjp(self, w: jax.Array) -> jax.Array:
         """Return `Jᵀ w`."""
-        return self._columns().add(self.values * w, **_IN_RANGE)[:-1]
+        return self.pattern.collect(self.values * w)
 
     def scaled(self, scale: jax.Array) -> Self:
         """Return the Jacobian with respect to `scale * x`."""
-        return self._replace(values=divide(self.values, self._spread(scale)))
+        return self._replace(values=divide(self.values, self.pattern.spread(scale)))
 
     def times(self, factor: jax.Array) -> Self:
         """Return `factor * J`."""
@@ -75,16 +84,10 @@ class Sparse(NamedTuple):
     def column_norms(self, weights: jax.Array) -> jax.Array:
         """Return the norm of each column, with the rows weighted."""
         sizes = jnp.abs(self.values * weights)
-        units = self._columns().max(sizes, **_IN_RANGE)[:-1]
-        squares = divide(sizes, self._spread(units)) ** 2
-        return units * jnp.sqrt(self._columns().add(squares, **_IN_RANGE)[:-1])
+        units = self.pattern.collect(sizes, "max")
+        squares = divide(sizes, self.pattern.spread(units)) ** 2
+        return units * jnp.sqrt(self.pattern.collect(squares))
 
     def terms(self, x: jax.Array) -> jax.Array:
         """Return `|J| |x|`."""
         return self._replace(values=jnp.abs(self.values)).jvp(jnp.abs(x))
-
-    def _spread(self, u: jax.Array) -> jax.Array:
-        return jnp.pad(u, (0, 1)).at[self.pattern.index].get(**_IN_RANGE)
-
-    def _columns(self) -> Any:
-        return jnp.zeros(self.pattern.colours.size + 1, self.values.dtype).at[self.pattern.index]

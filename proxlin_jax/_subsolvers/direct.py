@@ -25,7 +25,7 @@ class Direct(Subsolver):
         if g is not None:
             v = g.gradient(model.x) / model.scale
             g_bend = g.smoothness() / model.scale / model.scale
-        factor = factorize(jacobian, h_bend, model.damping + g_bend)
+        factor = factorize(model, h_bend, model.damping + g_bend)
         # An indefinite model has no minimiser, so that takes the Gauss-Newton step instead.
         factor, bent = with_curvature(factor, model, accuracy.wanted)
         u = -factor.solve(jacobian.vjp(w) + v)

@@ -8,7 +8,6 @@ from jax.scipy.linalg import solve_triangular
 
 from .._core.control import select, when
 from .._core.numerics import divide, epsilon, inner
-from .._linearization.jacobians import Dense, Jacobian
 from .._linearization.sparse import Sparse
 from .model import Model
 from .sparse_factor import Implicit, of_sparse
@@ -125,21 +124,20 @@ class Factor(NamedTuple):
         return jnp.all(jnp.isfinite(self.inverse))
 
 
-def factorize(jacobian: Jacobian, stiffness: jax.Array, diagonal: jax.Array) -> Factor | Implicit:
-    """Factorise `Jᵀ diag(stiffness) J + diag(diagonal)`."""
-    if isinstance(jacobian, Sparse):
-        return of_sparse(jacobian, stiffness, diagonal)
-    assert isinstance(jacobian, Dense)
-    return Factor.of(jacobian.columns * jnp.sqrt(stiffness), diagonal)
+def factorize(model: Model, stiffness: jax.Array, diagonal: jax.Array) -> Factor | Implicit:
+    """Factorise `Jᵀ diag(stiffness) J + diag(diagonal)`, with the curvature if it is sparse."""
+    if isinstance(model.jacobian, Sparse):
+        return of_sparse(model.jacobian, stiffness, diagonal, model.curvature)
+    return Factor.of(model.columns * jnp.sqrt(stiffness), diagonal)
 
 
 def with_curvature(
     factor: Factor | Implicit, model: Model, wanted: jax.Array
 ) -> tuple[Factor | Implicit, jax.Array | None]:
-    """Add the model's curvature unless the sum is indefinite, and tell whether it was added."""
+    """Add a dense curvature unless the sum is indefinite, and tell whether it was added."""
     if model.curvature is None or not isinstance(factor, Factor):
         return factor, None
-    matrix, active, _ = model.curvature
+    matrix, active, *_ = model.curvature
     curved = when(active & wanted, lambda factor: factor.plus(matrix), factor)
     return select(curved.is_finite, curved, factor), curved.is_finite
 

@@ -11,21 +11,11 @@ from .._core.counts import tally
 from .._core.numerics import inner, magnitude
 from .._core.records import Record, Requirement
 from .._functions.term import Term
+from .._linearization.curvature import Curvature
 from .._linearization.finite_sum import Components
 from .._linearization.jacobians import Dense, Jacobian
 
 Rule = Literal["estimate", "gap", "stationarity", "count", "rate"]
-
-
-class Curvature(NamedTuple):
-    """A symmetric matrix `H`, which is zero unless `active`.
-
-    `convexify` adds `root`, for which `root rootᵀ` is the convex part of `H`.
-    """
-
-    matrix: jax.Array
-    active: jax.Array
-    root: jax.Array | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +58,7 @@ class Model:
 
     def bend(self, u: jax.Array) -> jax.Array:
         """Return `H u`."""
-        return jnp.zeros_like(u) if self.curvature is None else self.curvature.matrix @ u
+        return jnp.zeros_like(u) if self.curvature is None else self.curvature.times(u)
 
     def solved_by(self, step: "Step") -> "Model":
         """Return the model that `step` really minimises."""

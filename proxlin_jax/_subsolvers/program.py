@@ -71,8 +71,10 @@ class Program:
         if isinstance(model.jacobian, Sparse):
             diagonal = model.damping + g_part.sum(0)
             if auxiliaries:
-                return bordered(model.jacobian, h_part, diagonal, -self._h.coupling)
-            return of_sparse(model.jacobian, h_part.sum(0), diagonal)
+                return bordered(
+                    model.jacobian, h_part, diagonal, -self._h.coupling, model.curvature
+                )
+            return of_sparse(model.jacobian, h_part.sum(0), diagonal, model.curvature)
         if auxiliaries:
             repeated = jnp.broadcast_to(model.columns[:, None], (self._n, *h_part.shape))
             columns = jnp.concatenate([repeated, -self._h.coupling]) * jnp.sqrt(h_part)

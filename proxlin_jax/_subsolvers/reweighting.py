@@ -29,7 +29,7 @@ def reweighted_step(model: Model, guess: Guess, accuracy: Accuracy) -> Step:
     w, tangent = h.gradient(c), side.diagonal(jnp.zeros_like(c))
     secant = jnp.maximum(divide(w - h.gradient(jnp.zeros_like(c)), c), tangent)
     share = jnp.where(guess.reach > 0, jnp.minimum(guess.reach / model.secant[1], 1), 1)
-    factor = factorize(model.jacobian, tangent + share * (secant - tangent), model.damping + zero)
+    factor = factorize(model, tangent + share * (secant - tangent), model.damping + zero)
     factor, _ = with_curvature(factor, model, accuracy.wanted)
 
     gradient = model.jacobian.vjp(w)

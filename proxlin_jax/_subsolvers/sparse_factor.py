@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,18 @@ from .._core.conjugate import conjugate_gradients
 from .._core.extras import optional
 from .._core.host import call_host
 from .._core.numerics import epsilon, inner
+from .._linearization.curvature import Curvature
 from .._linearization.sparse import Entries, Sparse
 
 # The share by which the diagonal grows, so that rounding leaves the pivots positive.
 _MARGIN = 8 * np.finfo(float).eps
 _MOST_ITERATIONS = 100
+# The shares of the curvature that are tried in turn, until the matrix is definite.
+_SHARES = (1, 0.5, 0)
 
 
 class _Gram:
-    """Solves with `Aᵀ A + diag(d)` for matrices of one pattern, and keeps the last factor."""
+    """Solves with `Aᵀ A + diag(d) + H` for matrices of one pattern, and keeps the last factor."""
 
     def __init__(self, entries: Entries) -> None:
         (m, n), rows, columns = entries.shape, entries.rows, entries.columns.astype(np.int64)
@@ -34,26 +37,36 @@ class _Gram:
         keys, targets = np.unique(keys, return_inverse=True)
         places = entries.colours[columns].astype(np.int64) * m + rows
         self._pairs = places[left], places[right]
+        self._blocks = entries.colours[columns[left]].astype(np.int64), places[right]
         self._targets, self._diagonal = np.split(targets, [left.size])
         starts = np.searchsorted(keys // n, np.arange(n + 1))
         self._upper = scipy.sparse.csc_matrix((np.zeros(keys.size), keys % n, starts), (n, n))
         self._upper.data[self._diagonal] = 1
         self._solver = optional("qdldl", "sparse").Solver(self._upper, upper=True)
-        self._last, self._lock = (np.empty(0), np.empty(0)), threading.Lock()
+        self._last: list[np.ndarray] = []
+        self._lock = threading.Lock()
 
-    def solve(self, values: np.ndarray, diagonal: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Solve for the compressed `values` of `A`."""
+    def solve(self, b: np.ndarray, *matrix: np.ndarray) -> np.ndarray:
+        """Solve, given the arguments of `_factorize`."""
         with self._lock, np.errstate(all="ignore"):
-            if not all(map(np.array_equal, self._last, (values, diagonal))):
-                self._factorize(values.astype(float).ravel(), diagonal)
-                self._last = values.copy(), diagonal.copy()
+            if len(matrix) != len(self._last) or not all(map(np.array_equal, self._last, matrix)):
+                self._factorize(*(array.astype(float, copy=False) for array in matrix))
+                self._last = [array.copy() for array in matrix]
             return np.asarray(self._solver.solve(b.astype(float)))
 
-    def _factorize(self, values: np.ndarray, diagonal: np.ndarray) -> None:
+    def _factorize(self, values: Any, diagonal: Any, curvature: Any = None) -> None:
+        """Take the compressed `values` of `A`, and the `matrix` of a sparse `Curvature`."""
         products, data = values.take(self._pairs[0]) * values.take(self._pairs[1]), self._upper.data
-        data[:] = np.bincount(self._targets, products, data.size)
-        data[self._diagonal] = (data[self._diagonal] + diagonal) * (1 + _MARGIN)
-        self._solver.update(self._upper, upper=True)
+        convex, curved = np.bincount(self._targets, products, data.size), None
+        if curvature is not None and curvature.any():
+            entries = curvature.reshape(len(curvature), -1)[self._blocks]
+            curved = np.bincount(self._targets, entries, data.size)
+        for share in (0,) if curved is None else _SHARES:
+            data[:] = convex + share * curved if share else convex
+            data[self._diagonal] = (data[self._diagonal] + diagonal) * (1 + _MARGIN)
+            self._solver.update(self._upper, upper=True)
+            if not share or np.all(self._solver.factors()[1] > 0):
+                return
 
 
 _gram = functools.lru_cache(maxsize=4)(_Gram)
@@ -69,10 +82,14 @@ class Implicit(NamedTuple):
         return jnp.abs(inner(b, self.solve(b)))
 
 
-def of_sparse(jacobian: Sparse, stiffness: jax.Array, diagonal: jax.Array) -> Implicit:
-    """Return `Jᵀ diag(stiffness) J + diag(diagonal)`."""
-    gram, values = _gram(jacobian.pattern.entries), jacobian.values * jnp.sqrt(stiffness)
-    return Implicit(lambda b: call_host(gram.solve, b, values, diagonal, b))
+def of_sparse(
+    jacobian: Sparse, stiffness: jax.Array, diagonal: jax.Array, curvature: Curvature | None = None
+) -> Implicit:
+    """Return `Jᵀ diag(stiffness) J + diag(diagonal) + H`, with less of `H` if that is indefinite."""
+    matrix = [jacobian.values * jnp.sqrt(stiffness), diagonal]
+    matrix += [] if curvature is None else [curvature.matrix]
+    gram = _gram(jacobian.pattern.entries)
+    return Implicit(lambda b: call_host(gram.solve, b, b, *matrix))
 
 
 def iterative(product: Callable[[jax.Array], jax.Array], similar: Implicit) -> Implicit:
@@ -85,18 +102,25 @@ def iterative(product: Callable[[jax.Array], jax.Array], similar: Implicit) -> I
 
 
 def bordered(
-    jacobian: Sparse, stiffness: jax.Array, diagonal: jax.Array, border: jax.Array
+    jacobian: Sparse,
+    stiffness: jax.Array,
+    diagonal: jax.Array,
+    border: jax.Array,
+    curvature: Curvature | None,
 ) -> Implicit:
     """Like `of_sparse`, for a few more unknowns that have the dense columns `border`.
 
     `stiffness` and each row of `border` have one layer for each copy of the Jacobian's rows.
     """
-    main = of_sparse(jacobian, stiffness.sum(0), diagonal)
+    main = of_sparse(jacobian, stiffness.sum(0), diagonal, curvature)
     cross = jax.vmap(jacobian.vjp)(jnp.sum(border * stiffness, axis=1))
     followers = jax.vmap(main.solve)(cross)
     # As a sum of squares, the Schur complement suffers no cancellation.
     left = border - jax.vmap(jacobian.jvp)(followers)[:, None]
     schur = jnp.einsum("apm,bpm->ab", left * stiffness, left) + (followers * diagonal) @ followers.T
+    if curvature is not None:
+        curved = schur + jax.vmap(curvature.times)(followers) @ followers.T
+        schur = jnp.where(jnp.isfinite(jnp.linalg.cholesky(curved)).all(), curved, schur)
     schur += jnp.diag(jnp.where(jnp.diagonal(schur) > 0, 0, 1).astype(schur.dtype))
 
     def solve(b: jax.Array) -> jax.Array:

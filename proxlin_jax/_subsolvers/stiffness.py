@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from .._core.control import select, when
 from .._core.jaxprs import can_trace
 from .._core.numerics import divide, epsilon, norm
+from .._linearization.curvature import Curvature
 from .._linearization.sparse import Sparse
 from .factor import Factor, factorize, product
-from .model import Curvature, Guess, Model
+from .model import Guess, Model
 from .sparse_factor import Implicit, iterative, of_sparse
 
 Slope = Callable[[jax.Array], jax.Array]
@@ -101,14 +102,14 @@ def newton_factor(
     h, g = sides
     jacobian = model.jacobian
     if h.is_diagonal and g.is_diagonal:
-        return factorize(jacobian, h.diagonal(image), damping + g.diagonal(u))
+        return factorize(model, h.diagonal(image), damping + g.diagonal(u))
     if isinstance(jacobian, Sparse):
 
         def newton_product(v: jax.Array) -> jax.Array:
             pull = jacobian.vjp(h.hessian_times(image, jacobian.jvp(v)))
-            return pull + g.hessian_times(u, v) + damping * v
+            return pull + g.hessian_times(u, v) + damping * v + model.bend(v)
 
-        similar = of_sparse(jacobian, h.row_norms(image), damping + g.row_norms(u))
+        similar = of_sparse(jacobian, h.row_norms(image), damping + g.row_norms(u), model.curvature)
         return iterative(newton_product, similar)
     factor = Factor.of(model.columns * jnp.sqrt(h.diagonal(image)), damping + g.diagonal(u))
     # Subtracting in the basis where the bound is the identity keeps ill conditioning in `factor`.
@@ -138,7 +139,7 @@ def natural_steps(model: Model, reach: jax.Array) -> tuple[jax.Array, jax.Array]
         h_steps = jnp.where(tight & (not model.h.function._is_quadratic), h_steps, 0)
     stiffness = 1 / t + model.damping
     if model.curvature is not None:
-        stiffness += jnp.abs(jnp.diagonal(model.curvature.matrix))
+        stiffness += jnp.abs(model.curvature.diagonal())
     return h_steps, model.g_steps(1 / stiffness)
 
 
@@ -148,9 +149,10 @@ def convexify(model: Model, guess: Guess, *, keep_if_definite: bool) -> Model:
     That metric is stiff across active kinks and bounds. So the change leaves `H` intact along
     them, which is what fast local convergence needs, and leaves a convex `H` alone.
 
-    With `keep_if_definite`, `H` stays whole if the model is convex near the guess.
+    With `keep_if_definite`, `H` stays whole if the model is convex near the guess. A sparse `H`
+    always does, and its factorisation uses less of it where it must.
     """
-    if model.curvature is None:
+    if model.curvature is None or model.curvature.pattern is not None:
         return model
 
     def update(curvature: Curvature) -> Curvature:
@@ -165,7 +167,7 @@ def convexify(model: Model, guess: Guess, *, keep_if_definite: bool) -> Model:
         convex = product(root, root.T)
         if keep_if_definite:
             convex = jnp.where(factor.plus(matrix).is_finite, matrix, convex)
-        return Curvature(convex, curvature.active, root)
+        return curvature._replace(matrix=convex, root=root)
 
     unchanged = model.curvature._replace(root=model.curvature.matrix)
     return dataclasses.replace(model, curvature=when(unchanged.active, update, unchanged))

@@ -175,7 +175,7 @@ def _propose(
         helps = jnp.abs(bent) > predicted / 10
         if model.h.function._is_square:
             helps &= actual < site.value / 5
-        unexplained = jnp.abs(bent - inner(step.u, site.curvature.matrix @ step.u) / 2)
+        unexplained = jnp.abs(bent - inner(step.u, site.curvature.times(step.u)) / 2)
         misleads = unexplained > jnp.abs(bent) + site.noise(guess.w, guess.v)
         curved = jnp.where(site.curvature.active, ~misleads, curved | helps)
     twist = (

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from ..._core.control import when
 from ..._core.counts import tally
 from ..._core.numerics import divide, epsilon, inner, magnitude
+from ..._linearization.curvature import Curvature
 from ..._linearization.jacobians import Matrix
-from ..._subsolvers.model import Curvature, Model
+from ..._subsolvers.model import Model
 from ..problem import Composite
 
 # The rounding error of `c`, in spacings of its largest terms.
@@ -98,7 +99,7 @@ class Site:
         # once would release an unknown just as it loses its effect.
         sizes = jnp.maximum(norms, _SCALE_MEMORY * past[0])
         if curvature is not None:
-            bends = jnp.sqrt(jnp.abs(jnp.diagonal(curvature.matrix)))
+            bends = jnp.sqrt(jnp.abs(curvature.diagonal()))
             sizes = jnp.maximum(sizes, bends * jnp.sqrt(length / slope))
         tiny = float(jnp.finfo(x.dtype).tiny)
         scale = jnp.where(
@@ -108,7 +109,7 @@ class Site:
             # A first-order subsolver takes proximal steps on `g` in this metric.
             scale = problem.g.tie(scale)
         if curvature is not None:
-            curvature = curvature._replace(matrix=curvature.matrix / scale / scale[:, None])
+            curvature = curvature.scaled(scale)
         if jacobian is None:
             terms = divide(magnitude(norms * x) / c.size**0.5, problem.h.weights())
         else:

@@ -10,9 +10,10 @@ from ..._core.control import when
 from ..._core.counts import Counts, tally
 from ..._core.numerics import epsilon
 from ..._core.status import Status, first_status
+from ..._linearization.curvature import Curvature
 from ..._linearization.jacobians import probe_norms
 from ..._subsolvers.fast_gradient import BRISK_STEPS
-from ..._subsolvers.model import Curvature, Subsolver
+from ..._subsolvers.model import Subsolver
 from ..base import State, is_unbounded
 from ..problem import Composite
 from .search import GOOD, POOR, Proposal, Search, search
@@ -118,10 +119,11 @@ def _curvature(
     hessian, x, active = problem.c.hessian, memory.point.x, memory.proposal.curved & running
     if hessian is None:
         return None, tally()
-    zero = jnp.zeros((x.size, x.size), x.dtype)
-    matrix = when(active, lambda _: hessian(x, memory.proposal.guess.w), zero)
-    matrix = jnp.where(jnp.isfinite(matrix) & jnp.isfinite(matrix.T), matrix, 0)
-    return Curvature(matrix, active), tally(active, c=1, hvp=x.size)
+    w, pattern = memory.proposal.guess.w, problem.c.pattern
+    zero = jnp.zeros(jax.eval_shape(hessian, x, w).shape, x.dtype)
+    matrix = when(active, lambda _: hessian(x, w), zero)
+    matrix = jnp.where(jnp.isfinite(matrix) & jnp.isfinite(matrix.swapaxes(0, 1)), matrix, 0)
+    return Curvature(matrix, active, pattern), tally(active, c=1, hvp=len(matrix))
 
 
 def _probed(problem: Composite, memory: Memory) -> Memory:

@@ -114,6 +114,6 @@ def _strength(site: Site, step: Step) -> jax.Array:
     strength = slope * jnp.where(norms > 0, norms / site.scale, 1)
     if site.curvature is not None:
         # Where a column vanishes at the solution, it is the curvature that holds the unknown.
-        restoring = jnp.abs(jnp.diagonal(site.curvature.matrix)) * site.scale * site.extent
+        restoring = jnp.abs(site.curvature.diagonal()) * site.scale * site.extent
         strength = jnp.maximum(strength, jnp.minimum(restoring, slope))
     return strength + jnp.abs(step.v)

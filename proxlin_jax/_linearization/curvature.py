@@ -1,0 +1,42 @@
+"""The Hessian of `w·c(x)`, dense or sparse."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from .._core.numerics import divide, fold
+from .sparse import Pattern
+
+
+class Curvature(NamedTuple):
+    """A symmetric matrix `H`, which is zero unless `active`.
+
+    Attributes:
+        matrix: `H` itself. With a `pattern`, `matrix[k, l, i]` is instead what row `i` of `c` adds
+            to `H` between its unknowns of colours `k` and `l`.
+        root: If given, `root rootᵀ` is the convex part of `H`.
+    """
+
+    matrix: jax.Array
+    active: jax.Array
+    pattern: Pattern | None = None
+    root: jax.Array | None = None
+
+    def times(self, u: jax.Array) -> jax.Array:
+        """Return `H u`."""
+        if self.pattern is None:
+            return self.matrix @ u
+        return self.pattern.collect(fold(self.matrix * self.pattern.spread(u)[:, None]))
+
+    def diagonal(self) -> jax.Array:
+        """Return the diagonal of `H`."""
+        entries = jnp.diagonal(self.matrix)
+        return entries if self.pattern is None else self.pattern.collect(entries.T)
+
+    def scaled(self, scale: jax.Array) -> Self:
+        """Return the Hessian with respect to `scale * x`."""
+        if self.pattern is None:
+            return self._replace(matrix=self.matrix / scale / scale[:, None])
+        inverse = divide(1.0, self.pattern.spread(scale))
+        return self._replace(matrix=self.matrix * inverse * inverse[:, None])
