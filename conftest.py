@@ -8,6 +8,7 @@ from benchmarks.problems.data import NoDataError
 
 # Compiling takes nearly all of the tests' time, and LLVM's optimiser takes most of that.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 settings.register_profile(
     "quick",

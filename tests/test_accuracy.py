@@ -16,16 +16,22 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 @pytest.mark.parametrize("part", range(3))
-def test_nist_least_squares(part):
+def test_nist_certified_values_and_deviations(part):
     digits = {}
     for name in nist.NAMES[9 * part : 9 * part + 9]:
         data = nist.load(name)
+
+        def model(x, *b, residual=data.residual):
+            return residual(b, x, 0)
+
         for k, start in enumerate(data.starts):
             usual, finest = (
-                pl.solve(data.residual, start, pl.SquaredL2(), args=data.args, rtol=rtol)
-                for rtol in (2.0**-26, 0.0)
+                pl.curve_fit(model, *data.args, start, rtol=rtol) for rtol in (2.0**-26, 0.0)
             )
             digits[name, k] = data.digits(usual.x), data.digits(finest.x)
+            # This one's residuals are at the level of rounding.
+            if name != "Lanczos1":
+                assert_allclose(usual.stderr, data.deviations, rtol=1e-4, err_msg=name)
     assert min(usual for usual, _ in digits.values()) >= 6, digits
     assert np.mean([finest for _, finest in digits.values()]) >= 10, digits
 

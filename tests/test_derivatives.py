@@ -219,5 +219,20 @@ def test_c_with_only_a_custom_vjp():
     assert_allclose(both_modes(root, 1.0), 0.5)
 
 
+@pytest.mark.parametrize("n", [2, 100], ids=["dense", "matrix-free"])
+def test_saddle_point_gives_nan(n):
+    def x(p):
+        return pl.solve(lambda x: jnp.cos(x) + p * x, np.zeros(n), pl.Linear()).x.sum()
+
+    assert np.isnan(jax.jit(jax.grad(x))(0.0))
+
+
+def test_second_derivative_of_the_point():
+    def root(p):
+        return pl.solve(lambda x: x**2 - p, 1.0, pl.SquaredL2()).x
+
+    assert_allclose(jax.jit(jax.hessian(root))(4.0), -1 / 32, rtol=1e-8)
+
+
 def test_start_has_no_influence():
     assert_array_equal(jax.grad(lambda x0: pl.solve(jnp.log, x0, pl.SquaredL2()).x)(2.0), 0)

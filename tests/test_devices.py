@@ -52,12 +52,16 @@ def component(x, a, b):
     return jnp.sum(a * x) ** 2 - b
 
 
-CONSTANTS = {"L": 1.0, "beta": 9.0}
 METHODS = {
     "Direct": (pl.SquaredL2(), pl.Adaptive(pl.Direct())),
     "Newton": (pl.Huber(), pl.Adaptive(pl.Newton())),
     "InteriorPoint": (pl.L1Norm(), pl.Adaptive(pl.InteriorPoint())),
     "FastGradient": (pl.L1Norm(), pl.Adaptive(pl.FastGradient())),
+    "ProxLinear": (pl.Linear(), pl.ProxLinear(0.1)),
+    "Nesterov": (pl.L1Norm(), pl.Accelerated(9.0, subsolver=pl.Nesterov("dual"))),
+    "ProxSVRG": (pl.Huber(), pl.Accelerated(subsolver=pl.ProxSVRG(), inner=pl.LinearRate())),
+    "Incremental": (pl.L1Norm(), pl.Smoothing(0.1, 2.0, subsolver=pl.Incremental())),
+    "AuslenderTeboulle": (pl.L1Norm(), pl.FixedBudget(1000, 2.0, 1.0, jacobian_norm=3.0)),
 }
 
 

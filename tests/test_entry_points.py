@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import proxlin_jax as pl
-from benchmarks.problems import nist
+from benchmarks.problems import hock_schittkowski
 
 quiet = pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
 T = np.linspace(0, 3, 14)
@@ -52,13 +52,6 @@ def test_quantile_regression_matches_statsmodels():
         expected = sm.QuantReg(engel.foodexp, sm.add_constant(engel.income)).fit(q, p_tol=1e-9)
         ours = pl.solve(excess, [0, 0], pl.Quantile(q), args=(engel.income, engel.foodexp))
         assert_allclose(ours.x, expected.params, rtol=1e-5)
-
-
-@pytest.mark.parametrize("name", ["Bennett5", "Hahn1", "Lanczos2", "Nelson"])
-def test_certified_standard_deviations(name):
-    data = nist.load(name)
-    fit = pl.curve_fit(lambda x, *b: data.residual(b, x, 0), *data.args, data.starts[1])
-    assert_allclose(fit.stderr, data.deviations, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -112,39 +105,19 @@ def test_nan_data_fails_unless_omitted():
     assert np.isnan(fit.stderr).all()
 
 
-# After Hock and Schittkowski's problems 6, 13 and 37.
-PROGRAMS = {
-    "equation": (
-        {"f": lambda x: (1 - x[0]) ** 2, "eq": lambda x: 10 * (x[1] - x[0] ** 2)},
-        [-1.2, 1],
-        0,
-    ),
-    "no multipliers": (
-        {
-            "f": lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
-            "ineq": lambda x: (1 - x[0]) ** 3 - x[1],
-            "bounds": (0, None),
-        },
-        [-2, -2],
-        1,
-    ),
-    "cubic": (
-        {
-            "f": lambda x: -x.prod(),
-            "ineq": lambda x: [72 - x @ np.array([1, 2, 2]), x.sum()],
-            "bounds": (0, 42),
-        },
-        [10, 10, 10],
-        -3456,
-    ),
-}
-
-
-@pytest.mark.parametrize(("program", "start", "least"), PROGRAMS.values(), ids=PROGRAMS)
-def test_nonlinear_programs(program, start, least):
-    result = pl.minimize(x0=start, **program)
-    assert_allclose(result.value, least, rtol=1e-3 if least == 1 else 1e-9, atol=1e-12)
+# An equation, a point without multipliers, a penalty that starts too weak, and a Python loop.
+@pytest.mark.parametrize("name", ["HS6", "HS13", "HS24", "HS105"])
+def test_hock_schittkowski(name):
+    p = hock_schittkowski.load(name, hock_schittkowski.optima()[name])
+    result = pl.minimize(p.f, p.start, eq=p.eq, ineq=p.ineq, bounds=p.bounds)
+    assert p.is_solved(result.x)
     assert result.violation < 1e-9
+    assert result.steps < 100
+
+
+def test_a_far_minimum_is_not_taken_for_a_runaway():
+    result = pl.minimize(lambda x: -x, 1.0, ineq=lambda x: 1e15 - x)
+    assert_allclose(result.x, 1e15)
 
 
 def test_batch_with_feasible_infeasible_and_unbounded_members():

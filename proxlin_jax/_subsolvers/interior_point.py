@@ -79,6 +79,10 @@ class InteriorPoint(Subsolver):
         gap = _gap(end.point) + end.infeasibility * first_gap
         step = program.step(end.point.unknowns, end.point.w, gap)
         operations = tally(end.taken, jvp=3, vjp=2, factorizations=1, inner_steps=1)
+        if model.curvature is not None and model.curvature.pattern is not None:
+            # The model was not convex along the path. No step makes the method add damping.
+            failed = model.curvature.active & ~end.solved & (end.taken < self.max_steps)
+            step = select(failed, Step.nothing(model, guess)._replace(gap=first_gap), step)
         return step._replace(solved=end.solved, tally=step.tally + operations)
 
 

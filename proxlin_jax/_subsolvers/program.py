@@ -10,7 +10,7 @@ from .._functions.pieces import Pieces
 from .._linearization.sparse import Sparse
 from .factor import Factor
 from .model import Model, Step
-from .sparse_factor import Implicit, bordered, of_sparse
+from .sparse_factor import ALL_OR_FAIL, Implicit, bordered, of_sparse
 
 # Up to this many unknowns, QR costs little more than Cholesky.
 _MOST_UNKNOWNS_FOR_QR = 48
@@ -74,7 +74,7 @@ class Program:
                 return bordered(
                     model.jacobian, h_part, diagonal, -self._h.coupling, model.curvature
                 )
-            return of_sparse(model.jacobian, h_part.sum(0), diagonal, model.curvature)
+            return of_sparse(model.jacobian, h_part.sum(0), diagonal, model.curvature, ALL_OR_FAIL)
         if auxiliaries:
             repeated = jnp.broadcast_to(model.columns[:, None], (self._n, *h_part.shape))
             columns = jnp.concatenate([repeated, -self._h.coupling]) * jnp.sqrt(h_part)

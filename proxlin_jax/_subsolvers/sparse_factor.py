@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from .._core.conjugate import conjugate_gradients
 from .._core.extras import optional
@@ -20,8 +21,11 @@ from .._linearization.sparse import Entries, Sparse
 # The share by which the diagonal grows, so that rounding leaves the pivots positive.
 _MARGIN = 8 * np.finfo(float).eps
 _MOST_ITERATIONS = 100
+
 # The shares of the curvature that are tried in turn, until the matrix is definite.
-_SHARES = (1, 0.5, 0)
+Shares = tuple[float, ...]
+ALL_OR_FAIL: Shares = (1,)
+_AS_MUCH_AS_POSSIBLE: Shares = (1, 0.5, 0)
 
 
 class _Gram:
@@ -44,29 +48,34 @@ class _Gram:
         self._upper.data[self._diagonal] = 1
         self._solver = optional("qdldl", "sparse").Solver(self._upper, upper=True)
         self._last: list[np.ndarray] = []
-        self._lock = threading.Lock()
+        self._definite, self._lock = True, threading.Lock()
 
-    def solve(self, b: np.ndarray, *matrix: np.ndarray) -> np.ndarray:
-        """Solve, given the arguments of `_factorize`."""
+    def solve(self, shares: Shares, b: np.ndarray, *matrix: np.ndarray) -> np.ndarray:
+        """Solve, given the arguments of `_factorize`. The result is NaN if that fails."""
         with self._lock, np.errstate(all="ignore"):
-            if len(matrix) != len(self._last) or not all(map(np.array_equal, self._last, matrix)):
-                self._factorize(*(array.astype(float, copy=False) for array in matrix))
-                self._last = [array.copy() for array in matrix]
-            return np.asarray(self._solver.solve(b.astype(float)))
+            key = [np.array(shares), *matrix]
+            if len(key) != len(self._last) or not all(map(np.array_equal, self._last, key)):
+                self._definite = self._factorize(shares, *(np.asarray(a, float) for a in matrix))
+                self._last = [array.copy() for array in key]
+            return np.asarray(self._solver.solve(b.astype(float))) if self._definite else np.nan * b
 
-    def _factorize(self, values: Any, diagonal: Any, curvature: Any = None) -> None:
+    def _factorize(self, shares: Shares, values: Any, diagonal: Any, curvature: Any = None) -> bool:
         """Take the compressed `values` of `A`, and the `matrix` of a sparse `Curvature`."""
         products, data = values.take(self._pairs[0]) * values.take(self._pairs[1]), self._upper.data
-        convex, curved = np.bincount(self._targets, products, data.size), None
-        if curvature is not None and curvature.any():
+        convex = np.bincount(self._targets, products, data.size)
+        curved: Any = 0.0
+        if curvature is None or not curvature.any():
+            shares = (0,)
+        else:
             entries = curvature.reshape(len(curvature), -1)[self._blocks]
             curved = np.bincount(self._targets, entries, data.size)
-        for share in (0,) if curved is None else _SHARES:
-            data[:] = convex + share * curved if share else convex
+        for share in shares:
+            data[:] = convex + share * curved
             data[self._diagonal] = (data[self._diagonal] + diagonal) * (1 + _MARGIN)
             self._solver.update(self._upper, upper=True)
             if not share or np.all(self._solver.factors()[1] > 0):
-                return
+                return True
+        return False
 
 
 _gram = functools.lru_cache(maxsize=4)(_Gram)
@@ -83,13 +92,17 @@ class Implicit(NamedTuple):
 
 
 def of_sparse(
-    jacobian: Sparse, stiffness: jax.Array, diagonal: jax.Array, curvature: Curvature | None = None
+    jacobian: Sparse,
+    stiffness: jax.Array,
+    diagonal: jax.Array,
+    curvature: Curvature | None = None,
+    shares: Shares = _AS_MUCH_AS_POSSIBLE,
 ) -> Implicit:
-    """Return `Jᵀ diag(stiffness) J + diag(diagonal) + H`, with less of `H` if that is indefinite."""
+    """Return `Jᵀ diag(stiffness) J + diag(diagonal) + H`."""
     matrix = [jacobian.values * jnp.sqrt(stiffness), diagonal]
     matrix += [] if curvature is None else [curvature.matrix]
-    gram = _gram(jacobian.pattern.entries)
-    return Implicit(lambda b: call_host(gram.solve, b, b, *matrix))
+    solve = functools.partial(_gram(jacobian.pattern.entries).solve, shares)
+    return Implicit(lambda b: call_host(solve, b, b, *matrix))
 
 
 def iterative(product: Callable[[jax.Array], jax.Array], similar: Implicit) -> Implicit:
@@ -112,20 +125,19 @@ def bordered(
 
     `stiffness` and each row of `border` have one layer for each copy of the Jacobian's rows.
     """
-    main = of_sparse(jacobian, stiffness.sum(0), diagonal, curvature)
+    main = of_sparse(jacobian, stiffness.sum(0), diagonal, curvature, ALL_OR_FAIL)
     cross = jax.vmap(jacobian.vjp)(jnp.sum(border * stiffness, axis=1))
     followers = jax.vmap(main.solve)(cross)
     # As a sum of squares, the Schur complement suffers no cancellation.
     left = border - jax.vmap(jacobian.jvp)(followers)[:, None]
     schur = jnp.einsum("apm,bpm->ab", left * stiffness, left) + (followers * diagonal) @ followers.T
     if curvature is not None:
-        curved = schur + jax.vmap(curvature.times)(followers) @ followers.T
-        schur = jnp.where(jnp.isfinite(jnp.linalg.cholesky(curved)).all(), curved, schur)
-    schur += jnp.diag(jnp.where(jnp.diagonal(schur) > 0, 0, 1).astype(schur.dtype))
+        schur += jax.vmap(curvature.times)(followers) @ followers.T
+    root = cho_factor(schur + jnp.diag(jnp.diagonal(schur) == 0).astype(schur.dtype))
 
     def solve(b: jax.Array) -> jax.Array:
         top, bottom = jnp.split(b, [diagonal.size])
-        extra = jnp.linalg.solve(schur, bottom - followers @ top)
+        extra = cho_solve(root, bottom - followers @ top)
         return jnp.concatenate([main.solve(top) - extra @ followers, extra])
 
     return Implicit(solve)

@@ -150,7 +150,7 @@ def convexify(model: Model, guess: Guess, *, keep_if_definite: bool) -> Model:
     them, which is what fast local convergence needs, and leaves a convex `H` alone.
 
     With `keep_if_definite`, `H` stays whole if the model is convex near the guess. A sparse `H`
-    always does, and its factorisation uses less of it where it must.
+    always does, and its factorisation reports whether the model is convex.
     """
     if model.curvature is None or model.curvature.pattern is not None:
         return model

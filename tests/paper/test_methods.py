@@ -52,6 +52,14 @@ def test_a_tiny_step_size_is_not_convergence(h):
     assert solve(pl.ProxLinear(0.02), h, first.x, g=pl.L1Norm(0.1), rtol=0.0).steps <= 5
 
 
+def test_an_inexact_step_that_stays_at_the_origin_is_not_convergence():
+    method = pl.ProxLinear(0.1, pl.Nesterov("dual"), pl.DualityGap(lambda k: 1e6))
+    solution = pl.solve(
+        lambda x: x - 3, 0.0, pl.L1Norm(), pl.L1Norm(0.9), method=method, max_steps=3
+    )
+    assert not solution.success
+
+
 def test_atol_bounds_the_prox_gradient_of_the_result():
     solution = solve(pl.ProxLinear(0.01, inner=pl.DualStationarity()), rtol=0.0, atol=1e-3)
     gradient = pl.prox_gradient(roots, solution.x, pl.Huber(), t=0.01, args=(B,))

@@ -137,7 +137,7 @@ def search(site: Site, subsolver: Subsolver, criteria: Criteria, first: Search) 
         point, ratio = select(better, (point, ratio), (state.point, state.ratio))
         failed = ~correct & (ratio < _ACCEPTABLE)
         reject = failed & ~over
-        growth = jnp.where(ratio < -100, 10, 3)
+        growth = jnp.where((ratio < -100) | (proposal.guess.reach == 0), 10, 3)
         raised = jnp.maximum(growth * state.damping, (growth - 1) * proposal.firmness)
         reject &= (state.rejections < _MOST_REJECTIONS) & jnp.isfinite(raised)
         return Search(

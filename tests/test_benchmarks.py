@@ -1,0 +1,36 @@
+"""The benchmark command. No test looks at a time."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+
+def run(*options):
+    command = [sys.executable, "-m", "benchmarks", *map(str, options)]
+    return subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
+
+
+def test_writes_a_table_json_and_a_plot(tmp_path):
+    result = run(
+        "batch_scaling", "nist_speed", "--size", 1e-4, "--dtype", "float32", "--out", tmp_path
+    )
+    assert result.returncode == 0, result.stderr
+    data = json.loads((tmp_path / "results.json").read_text())
+    assert (data["setting"]["dtype"], data["setting"]["jax"]) == ("float32", jax.__version__)
+    assert [row["share of successes"] for row in data["results"]["batch_scaling"]["tables"][0]] == [
+        1,
+        1,
+    ]
+    assert "Skipped: it needs float64." in (tmp_path / "results.md").read_text()
+    assert (tmp_path / "batch_scaling.png").stat().st_size > 0
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has a GPU")
+def test_a_missing_gpu_is_an_error(tmp_path):
+    result = run("--device", "gpu", "--out", tmp_path)
+    assert result.returncode != 0
+    assert "no GPU" in result.stderr
