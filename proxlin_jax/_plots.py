@@ -8,7 +8,7 @@ import numpy as np
 from ._core.extras import optional
 from ._solution import Solution
 
-_CURVE_POINTS = 400
+_CURVE_POINTS = 1000
 _MOST_CURVES = 200
 
 
@@ -101,7 +101,7 @@ def plot_fit(
     except (TypeError, ValueError, IndexError):
         # The model is defined only at the data's own points.
         grid, curve = np.sort(x), np.asarray(model(x, *params))[np.argsort(x)]
-    (line,) = top.plot(grid, curve, label=label)
+    (line,) = top.plot(grid, curve, label=label, zorder=3)
     bottom.plot(x, y - model(x, *params), ".", color=line.get_color())
     bottom.set_ylabel("residual")
     if label is not None:

@@ -106,6 +106,7 @@ def test_grey_box_needs_no_more_evaluations_than_trf():
 def test_minibatches_recover_a_signal_at_any_learning_rate(n):
     p = phase_retrieval.make(n)
     b = (p.a @ p.signal) ** 2
+    chex.clear_trace_counter()
 
     @jax.jit
     @chex.assert_max_traces(1)

@@ -44,6 +44,12 @@ def test_axes_mean_what_they_do_in_vmap(size, wrap):
     jax.tree.map(lambda a, b: assert_allclose(a, b, strict=True), *results)
 
 
+def test_library_calls_do_not_deadlock():
+    matrices = np.random.default_rng(0).normal(size=(5000, 64, 4))
+    values = pl.batch(lambda a: jnp.linalg.svd(a, full_matrices=False)[1])(matrices)
+    assert_allclose(values, np.linalg.svd(matrices, compute_uv=False))
+
+
 def test_keys_and_static_arguments():
     def draw(key, kind):
         return jax.random.fold_in(key, 1), getattr(jax.random, kind)(key)

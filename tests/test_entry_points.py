@@ -120,6 +120,15 @@ def test_a_far_minimum_is_not_taken_for_a_runaway():
     assert_allclose(result.x, 1e15)
 
 
+def test_a_point_held_by_an_obstacle_is_freed():
+    # With equal weights, the violation has a local minimum where the straight line meets the disc.
+    def outside(x):
+        return jnp.hypot(x[0] - 3, x[1] - 0.3) - 1
+
+    result = pl.minimize(lambda x: x @ x, [0, 0], eq=lambda x: x - np.array([10, 0]), ineq=outside)
+    assert_allclose(result.x, [10, 0], atol=1e-9)
+
+
 def test_batch_with_feasible_infeasible_and_unbounded_members():
     def one(curvature, upper):
         def f(x, curvature):

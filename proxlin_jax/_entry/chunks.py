@@ -4,6 +4,7 @@ import concurrent.futures
 import dataclasses
 import functools
 import os
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,6 +47,19 @@ class Member:
     """The user's function, applied to one member."""
 
     fn: Callable[..., Any]
+    _reentrant: dict[Any, bool] = dataclasses.field(default_factory=dict)
+
+    def is_reentrant(self, members: Members, chunk: int) -> bool:
+        """Tell whether calls with such members may overlap.
+
+        A library call waits for other threads of XLA's pool, so several at once can deadlock.
+        """
+        leaves, structure = jax.tree.flatten(members)
+        key = structure, chunk, *map(jax.typeof, leaves)
+        if key not in self._reentrant:
+            text = in_chunks.lower(self, members, chunk, False).as_text()
+            self._reentrant[key] = not re.search(r"stablehlo\.(custom_call|fft|triangular)", text)
+        return self._reentrant[key]
 
     def __call__(self, own: dict[int, Any], shared: Packed) -> Any:
         """Rebuild the arguments, and call it."""
@@ -108,10 +122,13 @@ def on_threads(member: Member, members: Members, chunk: int, progress: bool) -> 
     members = members.map(lambda array: array if _is_key(array) else np.asarray(array))
     shared, bar = jax.device_put(members.shared), Bar()
 
+    def part(start: int) -> Members:
+        own = members.map(lambda array: array[start : start + span]).padded(span).own
+        return Members(own, shared)
+
     def run(start: int) -> Any:
-        part = members.map(lambda array: array[start : start + span]).padded(span)
         with jax.enable_x64(x64):
-            return in_chunks(member, Members(part.own, shared), chunk, False)
+            return in_chunks(member, part(start), chunk, False)
 
     first, structure = jax.tree.flatten(run(0))
     if _is_traced(first) or any(map(_is_key, first)):
@@ -124,7 +141,8 @@ def on_threads(member: Member, members: Members, chunk: int, progress: bool) -> 
             output[start : start + span] = np.asarray(leaf)[: size - start]
         return start + span
 
-    with concurrent.futures.ThreadPoolExecutor(cores) as pool:
+    threads = cores if member.is_reentrant(part(0), chunk) else 1
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         for done in pool.map(fill, range(0, size, span)):
             if progress:
                 _draw(bar, done, size)

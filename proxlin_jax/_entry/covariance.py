@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.numerics import divide, epsilon, norm
+from .._subsolvers.factor import Factor, product
 from .least_squares import Loss
 
 # The median of the modulus of a standard normal variable.
@@ -25,17 +26,21 @@ def covariance(
     jacobian = jnp.where(fixed, 0, jacobian)
     norms, (m, n) = norm(jacobian, axis=0), jacobian.shape
     # With unit columns the rank does not depend on the parameters' units.
-    scaled = jnp.pad(divide(jacobian, norms), [(0, max(0, n - m)), (0, 0)])
-    _, values, vectors = jnp.linalg.svd(scaled, full_matrices=False)
-    eps = epsilon(values)
-    null = values <= 4 * max(m, n) ** 0.5 * eps * values[0]
-    root = divide(divide(vectors, jnp.where(null, 0, values)[:, None]), norms)
-    freedom = jnp.sum(present, dtype=values.dtype) - jnp.sum(~null, dtype=values.dtype)
+    columns, eps = divide(jacobian, norms).T, epsilon(norms)
+    # A ridge at the level of rounding stands in for an SVD, which is slow for a small matrix.
+    ridge = 16 * max(m, n, 16) ** 0.5 * eps
+    factor = Factor.of(columns, jnp.full_like(norms, ridge**2))
+    root = divide(product(factor.inverse.T, factor.whiten(columns)), norms[:, None])
+    # This has the eigenvalues ridge² / (σ² + ridge²), so its powers project on the null space.
+    null = product(ridge * factor.inverse.T, ridge * factor.inverse)
+    freedom = jnp.sum(present, dtype=norms.dtype) - n + jnp.round(jnp.trace(null))
+    for _ in range(3):
+        null = product(null, null)
     variance = _variance(residual, present, freedom, loss)
     if loss.name == "linear":
         variance = jnp.where(absolute_sigma, 1, variance)
-    lost = (norm(jnp.where(null[:, None], vectors, 0), axis=0) > eps**0.5) | jnp.isinf(variance)
-    matrix = jnp.where(lost[:, None] | lost, jnp.inf, variance * (root.T @ root))
+    lost = (jnp.diagonal(null) > eps) | jnp.isinf(variance)
+    matrix = jnp.where(lost[:, None] | lost, jnp.inf, variance * product(root, root.T))
     return jnp.where(fixed[:, None] | fixed, 0, matrix)
 
 

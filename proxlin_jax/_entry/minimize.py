@@ -108,10 +108,10 @@ def _minimize(problem: Problem, settings: Settings) -> Minimum:
         lambda: solve_with_penalties(composite, settings)
     )
     solution = with_derivatives(penalized(composite, weights), solution)
-    multipliers = jax.tree.map(jnp.negative, solution.dual[1:])
+    eq, ineq = jax.tree.map(jnp.negative, solution.dual[1:])
     return Minimum(
         **vars(solution),
-        eq_multipliers=multipliers[0],
-        ineq_multipliers=multipliers[1],
+        eq_multipliers=eq,
+        ineq_multipliers=jax.tree.map(lambda m: jnp.where(m > 0, m, 0), ineq),
         violation=violation,
     )

@@ -27,7 +27,8 @@ from .._subsolvers.choice import fits_densely
 
 # The first weights, as a multiple of the ratio of the gradients of `f` and of the constraint.
 _MARGIN = 3.0
-_GROWTH = 100.0
+# A weight grows faster if its constraint fails, which can free a point that others hold in place.
+_GROWTH_IF_FAILED, _GROWTH_IF_MET = 100.0, 10.0
 _MOST_ROUNDS = 8
 # The first round is given up once it has fallen by this many times the scale of `f`.
 _RUNAWAY = 1e9
@@ -124,7 +125,8 @@ def solve_with_penalties(
         held = (jnp.abs(w) < 0.99 * last.weights) & solution.success
         allowed = jnp.where(held, tolerance * (end.terms + first.terms + first.violations), 0)
         rounding = eps**0.75 * end.terms + 100 * eps * (first.violations + slopes * norm(x))
-        feasible = jnp.all(end.violations <= allowed + rounding)
+        met = end.violations <= allowed + rounding
+        feasible = jnp.all(met)
 
         abandoned = ~solution.success & (solution.value < floor)
         escaped = abandoned | (solution.status == int(Status.UNBOUNDED))
@@ -147,7 +149,8 @@ def solve_with_penalties(
             norm(divide(end.violations, slopes))
             > 10 * (size + norm(divide(first.violations, slopes)))
         )
-        start, weights = select(astray, x0, x), last.weights * jnp.where(going, _GROWTH, 1)
+        growth = jnp.where(met, _GROWTH_IF_MET, _GROWTH_IF_FAILED)
+        start, weights = select(astray, x0, x), last.weights * jnp.where(going, growth, 1)
         return _Round(solution, start, weights, jnp.max(end.violations), last.taken + 1, going)
 
     shapes = solve.eval_shape(weights, x0, jnp.asarray(True), runaway)
