@@ -47,7 +47,8 @@ class Settings:
         method = Adaptive() if method is None else method
         if not isinstance(method, Method):
             raise TypeError(
-                f"`method` must be None or an instance, like `Adaptive()`; got {method!r}."
+                f"`method` must be None or an instance, like `Adaptive()`; got {method!r}. A "
+                "subsolver goes inside a method, as in `Adaptive(Newton())`."
             )
         max_steps = method._default_max_steps if max_steps is None else max_steps
         if rtol is not None:

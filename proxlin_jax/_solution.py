@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -9,6 +9,16 @@ import numpy as np
 from ._core.counts import Counts
 from ._core.status import Status
 from ._core.trees import PyTree
+
+_SCIPY_FIELDS = {
+    "cost": "`value`",
+    "fun": "`value` for the objective, or call the residual at `x`",
+    "jac": "`jax.jacfwd` of your function at `x`",
+    "message": "`Status(int(solution.status)).message`",
+    "nfev": "`counts.c`",
+    "nit": "`steps`",
+    "optimality": "`stationarity`",
+}
 
 
 class SolveWarning(RuntimeWarning):
@@ -63,6 +73,12 @@ class Solution:
     def success(self) -> jax.Array:
         """Whether `x` is stationary, to within the tolerances or to rounding."""
         return self.status == int(Status.SUCCESS)
+
+    if not TYPE_CHECKING:  # A type checker would take it to allow any attribute.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = f" Use {_SCIPY_FIELDS[name]}." if name in _SCIPY_FIELDS else ""
+            raise AttributeError(f"A {type(self).__name__} has no attribute `{name}`.{hint}")
 
     def _extras(self) -> dict[str, Any]:
         """Return the arrays that a subclass adds to the summary."""

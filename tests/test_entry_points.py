@@ -74,6 +74,21 @@ def test_sigma_and_missing_points_match_scipy(sigma):
         assert_allclose(fits.covariance[k], covariance, rtol=1e-4)
 
 
+def test_results_meet_scipys_habits():
+    fit = pl.curve_fit(decay, T, Y, [1, 1])
+    x, covariance = fit
+    assert x is fit.x
+    assert covariance is fit.covariance
+    with pytest.raises(AttributeError, match="Use `value`"):
+        _ = fit.cost
+
+
+@pytest.mark.parametrize("t", [1.7e9 + T, 1e-60 * T])
+def test_data_that_float32_would_spoil_gets_a_warning(t):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+        pl.curve_fit(jnp.multiply, t, Y, [1])
+
+
 def test_undetermined_and_fixed_parameters():
     def model(t, a, b, c, d):
         return (a + b) * t + c + d * t**2
@@ -172,6 +187,7 @@ def test_cone_constraint_by_distance():
         (lambda: pl.curve_fit(decay, [], [], [1, 1]), ValueError, "`ydata`"),
         (lambda: pl.minimize(jnp.sum, np.ones(3), constraints=[]), TypeError, "`eq`"),
         (lambda: pl.minimize(jnp.sum, np.ones(3), bounds=[(0, 1)] * 3), ValueError, "`bounds`"),
+        (lambda: pl.minimize(jnp.sum, 1.0, ineq=[jnp.sin]), TypeError, "one function"),
         (lambda: pl.minimize(jnp.sin, np.ones(3)), ValueError, "`f`"),
     ],
 )

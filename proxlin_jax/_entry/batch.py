@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from .._core.host import original_errors
 from .._core.packing import Packed
-from .._core.trees import as_array
+from .._core.trees import as_arrays
 from .chunks import Member, Members, in_chunks, on_devices, on_threads
 
 # The most members in a chunk, and the most numbers of theirs. On a CPU a chunk should stay in the
@@ -90,13 +90,14 @@ def _broadcast(axes: Any, tree: Any, name: str) -> list[int | None]:
 
 
 def _members(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Members:
+    args, kwargs = as_arrays((args, kwargs))
     in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     axes = _broadcast((in_axes, 0), (args, kwargs), "in_axes")
     leaves, structure = jax.tree.flatten((args, kwargs))
     own = {}
     for k, axis in enumerate(axes):
         if axis is not None:
-            array, leaves[k] = as_array(leaves[k]), None
+            array, leaves[k] = leaves[k], None
             if not -jnp.ndim(array) <= axis < jnp.ndim(array):
                 raise ValueError(
                     f"`in_axes` maps axis {axis} of a value with shape {jnp.shape(array)}. Give "
@@ -105,7 +106,7 @@ def _members(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Mem
             own[k] = jnp.moveaxis(array, axis, 0) if axis else array
     if len(sizes := {len(array) for array in own.values()}) != 1:
         raise ValueError(f"`in_axes` must map axes of one size; got sizes {sorted(sizes)}.")
-    return Members(own, Packed.of((structure, [as_array(leaf) for leaf in leaves])))
+    return Members(own, Packed.of((structure, leaves)))
 
 
 def _chunk_size(members: Members) -> int:

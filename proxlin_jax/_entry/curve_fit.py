@@ -1,7 +1,7 @@
 """Fitting a model to data, with standard errors."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -36,7 +36,7 @@ from .solve import run
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit(Solution):
-    """A `Solution` whose `x` holds the fitted parameters.
+    """A `Solution` whose `x` holds the fitted parameters. It unpacks as `x, covariance`.
 
     Attributes:
         covariance: Their estimated covariance, or NaN if the solve failed.
@@ -48,6 +48,10 @@ class Fit(Solution):
     def stderr(self) -> jax.Array:
         """The standard errors, which are infinite for parameters that the data cannot determine."""
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    def __iter__(self) -> Iterator[jax.Array]:
+        """Unpack as SciPy's `popt, pcov`."""
+        return iter((self.x, self.covariance))
 
     def _extras(self) -> dict[str, Any]:
         return {"stderr": self.stderr}

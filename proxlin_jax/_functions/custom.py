@@ -78,8 +78,8 @@ def adapt(function: Any, name: str) -> Builtin:
         )
     if not (callable(function) and has_prox(function)):
         raise TypeError(
-            f"`{name}` must be a convex function such as `L1Norm()`, or an object of your own with "
-            f"a value `f(y)` and a proximal map `f.prox(y, t)`; got {function!r}."
+            f"`{name}` must be a convex function such as `L1Norm()` or `Box(0, 1)`, or an object "
+            f"of your own with a value `f(y)` and a proximal map `f.prox(y, t)`; got {function!r}."
         )
     kind = type(function)
     plain = jax.tree_util.all_leaves([function]) and not isinstance(function, types.FunctionType)

@@ -38,9 +38,9 @@ def _output(c: Any, x0: PyTree) -> PyTree:
         y0 = c.eval_shape(x0)
     except Exception as error:
         error.add_note(
-            f"This happened while tracing `c(x, *args)` with `x` like `x0`, of shapes "
-            f"{jax.tree.map(jnp.shape, x0)}. `c` must use `jax.numpy` and return arrays. Wrap "
-            "NumPy code or a simulator in `GreyBox`."
+            f"This happened while tracing your function with unknowns like the start, of shapes "
+            f"{jax.tree.map(jnp.shape, x0)}. It must accept those and any `args`, use `jax.numpy` "
+            "and `jnp.where` on them, and return arrays. Wrap NumPy code in `GreyBox`."
         )
         raise
     if not any(leaf.size for leaf in jax.tree.leaves(y0)):

@@ -159,6 +159,8 @@ def _warm(dual: PyTree, step_size: jax.Array, layout: Layout) -> tuple[jax.Array
 
 def check_call(name: str, function: Any, args: Any) -> None:
     """Raise unless `function(x, *args)` could be a call of a smooth function."""
+    if isinstance(function, list | tuple | dict):
+        raise TypeError(f"`{name}` must be one function. It may return any number of values.")
     if not callable(function) or has_prox(function):
         raise TypeError(
             f"`{name}` must be a smooth function, like `lambda x: x - 1`; got {function!r}."
@@ -171,6 +173,8 @@ def check_call(name: str, function: Any, args: Any) -> None:
 
 def as_unknowns(x0: PyTree) -> PyTree:
     """Check the start, and turn its lists of numbers into arrays."""
+    if has_prox(x0):
+        raise TypeError(f"`x0` must be the start; got {x0!r}. The order is `solve(c, x0, h, g)`.")
     x0 = as_arrays(x0)
     leaves = jax.tree.leaves(x0)
     for leaf in leaves:
