@@ -50,6 +50,19 @@ def test_library_calls_do_not_deadlock():
     assert_allclose(values, np.linalg.svd(matrices, compute_uv=False))
 
 
+def test_one_trace_serves_other_sizes_and_other_wrappers():
+    traces = []
+
+    def fn(a):
+        traces.append(1)
+        return 2 * a
+
+    assert_array_equal(pl.batch(fn)(list(range(40))), 2 * np.arange(40))
+    count = len(traces)
+    assert_array_equal(pl.batch(fn)(np.arange(77)), 2 * np.arange(77))
+    assert len(traces) == count
+
+
 def test_keys_and_static_arguments():
     def draw(key, kind):
         return jax.random.fold_in(key, 1), getattr(jax.random, kind)(key)

@@ -8,7 +8,7 @@ import jax
 from .trees import ARRAY_TYPES, PyTree
 
 
-class _Static:
+class Static:
     """A value in a compilation cache key, compared by identity if it cannot be hashed."""
 
     def __init__(self, value: Any) -> None:
@@ -23,7 +23,7 @@ class _Static:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key == other._key
+        return isinstance(other, Static) and self._key == other._key
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -39,7 +39,7 @@ class Packed:
 
     numbers: list[Any]
     structure: Any = dataclasses.field(metadata={"static": True})
-    rest: tuple[_Static | None, ...] = dataclasses.field(metadata={"static": True})
+    rest: tuple[Static | None, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: PyTree, *, trace_floats: bool = True) -> Self:
@@ -47,7 +47,7 @@ class Packed:
         leaves, structure = jax.tree.flatten(tree)
         scalars = (float, complex) if trace_floats else ()
         rest = tuple(
-            None if _is_numeric(leaf) or isinstance(leaf, scalars) else _Static(leaf)
+            None if _is_numeric(leaf) or isinstance(leaf, scalars) else Static(leaf)
             for leaf in leaves
         )
         numbers = [leaf for leaf, static in zip(leaves, rest, strict=True) if static is None]

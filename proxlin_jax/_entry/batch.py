@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from .._core.host import original_errors
-from .._core.packing import Packed
+from .._core.packing import Packed, Static
 from .._core.trees import as_arrays
 from .chunks import Member, Members, in_chunks, on_devices, on_threads
 
@@ -57,7 +57,7 @@ def batch(
         raise ValueError(f"`chunk_size` must be a positive integer or None; got {chunk_size!r}.")
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` must be a `jax.sharding.Mesh` or None; got {mesh!r}.")
-    member = Member(fn)
+    member = Member(Static(fn))
 
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> Any:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._core.packing import Packed
+from .._core.packing import Packed, Static
 from .._core.progress import Bar
 
 # A thread takes as many chunks at a time as leaves it several calls. Each choice compiles anew.
@@ -42,30 +42,17 @@ class Members(NamedTuple):
         return self if size == self.size else self.map(lambda array: array[index])
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Member:
-    """The user's function, applied to one member."""
+    """The user's function, applied to one member. Equal functions share their compiled code."""
 
-    fn: Callable[..., Any]
-    _reentrant: dict[Any, bool] = dataclasses.field(default_factory=dict)
-
-    def is_reentrant(self, members: Members, chunk: int) -> bool:
-        """Tell whether calls with such members may overlap.
-
-        A library call waits for other threads of XLA's pool, so several at once can deadlock.
-        """
-        leaves, structure = jax.tree.flatten(members)
-        key = structure, chunk, *map(jax.typeof, leaves)
-        if key not in self._reentrant:
-            text = in_chunks.lower(self, members, chunk, False).as_text()
-            self._reentrant[key] = not re.search(r"stablehlo\.(custom_call|fft|triangular)", text)
-        return self._reentrant[key]
+    fn: Static
 
     def __call__(self, own: dict[int, Any], shared: Packed) -> Any:
         """Rebuild the arguments, and call it."""
         structure, leaves = shared.unpack()
         args, kwargs = structure.unflatten(own.get(k, leaf) for k, leaf in enumerate(leaves))
-        return self.fn(*args, **kwargs)
+        return self.fn.value(*args, **kwargs)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
@@ -141,13 +128,21 @@ def on_threads(member: Member, members: Members, chunk: int, progress: bool) -> 
             output[start : start + span] = np.asarray(leaf)[: size - start]
         return start + span
 
-    threads = cores if member.is_reentrant(part(0), chunk) else 1
+    inputs, layout = jax.tree.flatten(part(0))
+    threads = cores if _is_reentrant(member, layout, tuple(map(jax.typeof, inputs)), chunk) else 1
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         for done in pool.map(fill, range(0, size, span)):
             if progress:
                 _draw(bar, done, size)
     # One at a time, so that no more than one result is ever held twice.
     return jax.tree.unflatten(structure, [jax.device_put(outputs.pop(0)) for _ in first])
+
+
+@functools.lru_cache(maxsize=64)
+def _is_reentrant(member: Member, structure: Any, types: tuple[Any, ...], chunk: int) -> bool:
+    """Tell whether calls may overlap. Library calls wait on XLA's threads, and could deadlock."""
+    text = in_chunks.lower(member, jax.tree.unflatten(structure, types), chunk, False).as_text()
+    return not re.search(r"stablehlo\.(custom_call|fft|triangular)", text)
 
 
 def _draw(bar: Bar, done: int, size: int) -> None:
