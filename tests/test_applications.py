@@ -103,7 +103,7 @@ def test_grey_box_needs_no_more_evaluations_than_trf():
 
 
 @pytest.mark.parametrize("n", [10, 100], ids=["factorised", "matrix-free"])
-def test_minibatches_recover_a_signal_at_any_learning_rate(n):
+def test_minibatches_recover_a_signal_at_a_constant_learning_rate(n):
     p = phase_retrieval.make(n)
     b = (p.a @ p.signal) ** 2
     chex.clear_trace_counter()
@@ -125,7 +125,7 @@ def test_minibatches_recover_a_signal_at_any_learning_rate(n):
         start = jnp.asarray(p.start), optimizer.init(p.start)
         return jax.lax.scan(step, start, jax.random.split(jax.random.key(0), 150))[0][0]
 
-    assert all(p.error(train(rate)) < 1e-6 for rate in (0.1, 1e3))
+    assert all(p.error(train(rate)) < 1e-6 for rate in (0.01, 0.1))
 
 
 def test_minibatch_step_is_the_prox_linear_step_and_skips_nan():

@@ -1,5 +1,6 @@
 """The stochastic prox-linear method, for a user's own training loop."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -29,8 +30,8 @@ def stochastic_prox_linear(
     """Return an Optax optimiser that takes one prox-linear step on each minibatch.
 
     Call it as `update(None, state, params, args=minibatch)`. It needs no gradient, and ignores
-    one. The update minimises `g(z) + h(c(x) + ∇c(x)(z − x)) + ‖z − x‖² / (2t)`, so it cannot
-    overshoot a kink, and it tolerates a far wider range of learning rates than a subgradient step.
+    one. The update minimises `g(z) + h(c(x) + ∇c(x)(z − x)) + ‖z − x‖² / (2t)`, so unlike a
+    subgradient step it stops at a kink. Too large a `t` still diverges, because `c` curves.
     A minibatch on which `c` is not finite gives no update.
 
     >>> import jax.numpy as jnp
@@ -71,6 +72,8 @@ def stochastic_prox_linear(
 @compiled
 def _step(problem: Problem, t: jax.Array, subsolver: Subsolver | None) -> PyTree:
     composite = problem._composite()
+    # From slopes of 0, the error of a capped inner solve shrinks along with the residuals.
+    composite = dataclasses.replace(composite, warm=(composite.h.layout.zeros(), t))
     method = ProxLinear(t, subsolver=subsolver or minibatch_subsolver(composite.c))
     # Adding an update rounds, which may leave the parameters just outside the domain.
     x = composite.start()

@@ -36,7 +36,6 @@ class Curvature(NamedTuple):
 
     def scaled(self, scale: jax.Array) -> Self:
         """Return the Hessian with respect to `scale * x`."""
-        if self.pattern is None:
-            return self._replace(matrix=self.matrix / scale / scale[:, None])
-        inverse = divide(1.0, self.pattern.spread(scale))
+        # XLA would merge two divisions into one by a product, which may underflow.
+        inverse = divide(1.0, scale if self.pattern is None else self.pattern.spread(scale))
         return self._replace(matrix=self.matrix * inverse * inverse[:, None])

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.core
 import numpy as np
 import scipy.sparse
 
@@ -15,6 +17,19 @@ from .sparse import Entries, Pattern
 
 # Products of two entries of one row, and numbers in the compressed Jacobian.
 _MOST_ENTRIES = 2**27
+
+
+@functools.cache
+def _asdex() -> Any:
+    """Import asdex. Up to 0.5.2 it needs a private name that JAX 0.12 dropped, so lend it that."""
+    private = vars(sys.modules["jax._src.core"])
+    if "ClosedJaxpr" in private or not hasattr(jax.extend.core, "ClosedJaxpr"):
+        return optional("asdex", "sparse")
+    private["ClosedJaxpr"] = jax.extend.core.ClosedJaxpr
+    try:
+        return optional("asdex", "sparse")
+    finally:
+        del private["ClosedJaxpr"]
 
 
 def detect(function: Callable[[jax.Array, list[Any]], jax.Array], x: Any, free: list[Any]) -> Any:
@@ -28,7 +43,7 @@ def detect(function: Callable[[jax.Array, list[Any]], jax.Array], x: Any, free: 
 
     blanks = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), (x, traced, free))
     with jax.core.eval_context():
-        return as_matrix(optional("asdex", "sparse").jacobian_sparsity(closed, *blanks))
+        return as_matrix(_asdex().jacobian_sparsity(closed, *blanks))
 
 
 def _check_indices(jaxpr: Any, unknown: list[Any]) -> None:
@@ -77,7 +92,7 @@ def coloured(matrix: scipy.sparse.csr_array) -> Pattern:
 
 @functools.lru_cache(maxsize=8)
 def _coloured(key: _Key) -> Pattern:
-    asdex = optional("asdex", "sparse")
+    asdex = _asdex()
     lengths: np.ndarray = np.diff(np.frombuffer(key.starts, np.int64))
     rows = np.repeat(np.arange(key.shape[0], dtype=np.int32), lengths)
     columns = np.frombuffer(key.columns, np.int64).astype(np.int32)
