@@ -2,7 +2,6 @@
 
 import time
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 
@@ -38,6 +37,8 @@ def _tuned_subgradient(p: Instance) -> Timed:
 
 def _cvxpy_loop(p: Instance) -> tuple[float, float, int]:
     """Return the error, seconds and steps of undamped prox-linear steps, the fastest kind here."""
+    import cvxpy as cp  # noqa: PLC0415 (it would count in the process that measures memory)
+
     x, steps, began = p.start, 0, time.perf_counter()
     while p.error(x) > _CLARABEL_LIMIT and steps < 10:
         image, step = p.a @ x, cp.Variable(x.size)

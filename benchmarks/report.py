@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 _PACKAGES = ("proxlin_jax", "jax", "jaxlib", "numpy", "scipy", "optimistix", "scikit-learn")
 
@@ -72,7 +71,10 @@ class Report:
         print(text, flush=True)
 
 
-def _bars(tables: list[list[dict[str, Any]]]) -> Figure:
+def _bars(tables: list[list[dict[str, Any]]]) -> Any:
+    # Imported at the top, it would count in the processes that measure memory.
+    from matplotlib.figure import Figure  # noqa: PLC0415
+
     heights = [0.9 + 0.3 * len(table) for table in tables]
     figure = Figure((8, sum(heights)), layout="constrained")
     axes = figure.subplots(len(tables), squeeze=False, height_ratios=heights)[:, 0]

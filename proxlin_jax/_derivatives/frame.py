@@ -22,6 +22,7 @@ class Frame(NamedTuple):
     Attributes:
         near: Proximal steps for `h` and `g` that tell which kinks are active.
         short: Far shorter ones, whose inverses are the penalties that hold those kinks.
+        shortening: The ratio of those to steps at which points and slopes weigh alike.
         damping: What holds `u` where the solution is not unique.
         jacobian: The scaled Jacobian, if it is formed, as `curvature` is the scaled Hessian.
     """
@@ -29,6 +30,7 @@ class Frame(NamedTuple):
     scale: jax.Array
     near: tuple[jax.Array, jax.Array]
     short: tuple[jax.Array, jax.Array]
+    shortening: jax.Array
     damping: jax.Array
     secant: tuple[jax.Array, jax.Array]
     jacobian: Matrix | None
@@ -49,6 +51,7 @@ class Frame(NamedTuple):
             site.scale,
             _steps(model, near),
             (shortening * h_steps, shortening * g_steps),
+            jnp.asarray(shortening, x.dtype),
             eps**0.85 / shortening * slope / jnp.maximum(length, reach),
             model.secant,
             site.point.jacobian and site.point.jacobian.scaled(site.scale),

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from .._core.conjugate import conjugate_gradients
 from .._core.control import when, while_loop
 from .._core.jaxprs import linearize
-from .._core.numerics import divide, epsilon, magnitude
+from .._core.numerics import divide, epsilon, inner, magnitude
 from .._linearization.sparse import Sparse
 from .._methods.problem import Composite
 from .._subsolvers.factor import Factor
@@ -24,8 +24,8 @@ from .._subsolvers.sparse_factor import of_sparse
 from .._subsolvers.stiffness import Side, newton_factor
 from .frame import Frame, is_smooth
 
-# Solves with the Newton matrix, and tells whether it could.
-_Inverse = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+# Solves with the Newton matrix, given a likely direction, and tells whether it could.
+_Inverse = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 _MOST_ROUNDS = 10
 _MOST_ITERATIONS = 10_000
@@ -81,7 +81,7 @@ class System:
 
         def loose(u: jax.Array) -> jax.Array:
             for _ in range(2):
-                u = self._frame.damping * self._inverse(u)[0]
+                u = self._frame.damping * self._inverse(u, u)[0]
             return u
 
         # Where only the damping holds `u`, the solution is not unique and `u` is rounding error.
@@ -102,7 +102,7 @@ class System:
         (s, t), eps = self._frame.short, epsilon(target.u)
 
         def refine(state: _Round) -> _Round:
-            u, solved = self._inverse(self._reduced(state.left))
+            u, solved = self._inverse(self._reduced(state.left), state.answer.u)
             w = state.left.w + self._h_hessian(self._jacobian.jvp(u))
             v = state.left.v + self._g_hessian(u)
             answer = jax.tree.map(jnp.add, state.answer, Unknowns(u, w, v))
@@ -111,7 +111,9 @@ class System:
                 self._h_hessian(s * w),
                 self._g_hessian(t * v),
             )
-            change = jnp.where(solved, divide(magnitude(u), magnitude(answer.u)), jnp.nan)
+            # Where kinks pin every direction, `u` tends to 0 and only the slopes have a size.
+            slopes = (magnitude(s * answer.w) + magnitude(t * answer.v)) / self._frame.shortening
+            change = jnp.where(solved, divide(magnitude(u), magnitude(answer.u) + slopes), jnp.nan)
             change = jnp.where(state.taken == 0, 1 + 0 * change, change)
             return _Round(answer, left, change, state.taken + 1)
 
@@ -139,7 +141,17 @@ class System:
             return self._bend(u) + pull + self._g_hessian(u) + damping * u
 
         limit = min(_MOST_ITERATIONS, 100 + 20 * at_z.size)
-        return lambda b: conjugate_gradients(product, b, tolerance, limit, **options)[:2]
+
+        def inverse(b: jax.Array, likely: jax.Array) -> tuple[jax.Array, jax.Array]:
+            likely = divide(likely, jnp.max(jnp.abs(likely)))
+            image = product(likely)
+            share = divide(inner(likely, b), inner(likely, image))
+            rest, solved, _ = conjugate_gradients(
+                product, b - share * image, tolerance, limit, **options
+            )
+            return share * likely + rest, solved
+
+        return inverse
 
 
 def _factorized(convex: Factor, curvature: jax.Array) -> _Inverse:
@@ -148,4 +160,4 @@ def _factorized(convex: Factor, curvature: jax.Array) -> _Inverse:
     padded = curvature + margin * jnp.eye(len(curvature), dtype=curvature.dtype)
     exact = convex.plus(curvature)
     factor = when(~exact.is_finite, lambda _: convex.plus(padded), exact)
-    return lambda b: (factor.solve(b), jnp.asarray(True))
+    return lambda b, _: (factor.solve(b), jnp.asarray(True))
