@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import functools
+import math
 import os
 import re
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from .._core.progress import Bar
 # A thread takes as many chunks at a time as leaves it several calls. Each choice compiles anew.
 _CHUNKS_PER_CALL = (16, 4)
 _CALLS_PER_CORE = 4
+_ALIGNMENT = 64
 
 
 class Members(NamedTuple):
@@ -120,7 +122,7 @@ def on_threads(member: Member, members: Members, chunk: int, progress: bool) -> 
     first, structure = jax.tree.flatten(run(0))
     if _is_traced(first) or any(map(_is_key, first)):
         return None
-    outputs = [np.empty((size, *leaf.shape[1:]), leaf.dtype) for leaf in first]
+    outputs = [_aligned((size, *leaf.shape[1:]), leaf.dtype) for leaf in first]
 
     def fill(start: int) -> int:
         leaves = jax.tree.leaves(run(start)) if start else first
@@ -134,8 +136,14 @@ def on_threads(member: Member, members: Members, chunk: int, progress: bool) -> 
         for done in pool.map(fill, range(0, size, span)):
             if progress:
                 _draw(bar, done, size)
-    # One at a time, so that no more than one result is ever held twice.
-    return jax.tree.unflatten(structure, [jax.device_put(outputs.pop(0)) for _ in first])
+    return jax.tree.unflatten(structure, jax.device_put(outputs, may_alias=True))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an empty array that JAX can take over without a copy."""
+    length = math.prod(shape) * dtype.itemsize
+    raw = np.empty(length + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape)
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,13 +15,14 @@ class Curvature(NamedTuple):
     Attributes:
         matrix: `H` itself. With a `pattern`, `matrix[k, l, i]` is instead what row `i` of `c` adds
             to `H` between its unknowns of colours `k` and `l`.
-        root: If given, `root rootᵀ` is the convex part of `H`.
+        prepared: What a subsolver works out once for each model. If dense, it is a matrix `R` for
+            which `R Rᵀ` is the convex part of `H`. If sparse, it is the upper triangle of `H`.
     """
 
     matrix: jax.Array
     active: jax.Array
     pattern: Pattern | None = None
-    root: jax.Array | None = None
+    prepared: jax.Array | None = None
 
     def times(self, u: jax.Array) -> jax.Array:
         """Return `H u`."""

@@ -84,8 +84,8 @@ class Program:
         # The auxiliary unknowns are undamped, but the factorisation needs a positive diagonal.
         slight = (epsilon(columns) * magnitude(columns[self._n :], axis=1)) ** 2
         diagonal = _join(model.damping + g_part.sum(0), jnp.where(slight > 0, slight, 1))
-        if model.curvature is not None and model.curvature.root is not None:
-            root = jnp.pad(model.curvature.root, [(0, auxiliaries), (0, 0)])
+        if model.curvature is not None and model.curvature.prepared is not None:
+            root = jnp.pad(model.curvature.prepared, [(0, auxiliaries), (0, 0)])
             columns = jnp.concatenate([columns, root], axis=1)
         accurate = self._n <= _MOST_UNKNOWNS_FOR_QR or columns.dtype == jnp.float32
         return (Factor.of if accurate else Factor.of_gram)(columns, diagonal)

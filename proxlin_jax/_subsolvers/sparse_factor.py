@@ -12,6 +12,7 @@ import scipy.sparse
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from .._core.conjugate import conjugate_gradients
+from .._core.control import when
 from .._core.extras import optional
 from .._core.host import call_host
 from .._core.numerics import epsilon, inner
@@ -47,35 +48,40 @@ class _Gram:
         self._upper = scipy.sparse.csc_matrix((np.zeros(keys.size), keys % n, starts), (n, n))
         self._upper.data[self._diagonal] = 1
         self._solver = optional("qdldl", "sparse").Solver(self._upper, upper=True)
-        self._last: list[np.ndarray] = []
-        self._definite, self._lock = True, threading.Lock()
+        self._lock = threading.Lock()
+        self.size = keys.size
 
-    def solve(self, shares: Shares, b: np.ndarray, *matrix: np.ndarray) -> np.ndarray:
-        """Solve, given the arguments of `_factorize`. The result is NaN if that fails."""
+    def assemble(self, blocks: np.ndarray) -> np.ndarray:
+        """Return the upper triangle's entries of `H`, given the `matrix` of a `Curvature`."""
+        return np.bincount(self._targets, blocks.reshape(len(blocks), -1)[self._blocks], self.size)
+
+    def factorize(self, shares: Shares, values: Any, diagonal: Any, curved: Any = 0.0) -> Any:
+        """Return the matrix's float64 entries as words, or NaN if no share of `H` is definite."""
+        values = np.asarray(values, float).ravel()
         with self._lock, np.errstate(all="ignore"):
-            key = [np.array(shares), *matrix]
-            if len(key) != len(self._last) or not all(map(np.array_equal, self._last, key)):
-                self._definite = self._factorize(shares, *(np.asarray(a, float) for a in matrix))
-                self._last = [array.copy() for array in key]
-            return np.asarray(self._solver.solve(b.astype(float))) if self._definite else np.nan * b
+            products = values.take(self._pairs[0]) * values.take(self._pairs[1])
+            convex = np.bincount(self._targets, products, self.size)
+            for share in shares if np.any(curved) else (0,):
+                entries = convex + share * curved if share else convex
+                entries[self._diagonal] = (entries[self._diagonal] + diagonal) * (1 + _MARGIN)
+                self._update(entries)
+                if not share or np.all(self._solver.factors()[1] > 0):
+                    return entries.view(np.uint32)
+        return np.full(self.size, np.nan).view(np.uint32)
 
-    def _factorize(self, shares: Shares, values: Any, diagonal: Any, curvature: Any = None) -> bool:
-        """Take the compressed `values` of `A`, and the `matrix` of a sparse `Curvature`."""
-        products, data = values.take(self._pairs[0]) * values.take(self._pairs[1]), self._upper.data
-        convex = np.bincount(self._targets, products, data.size)
-        curved: Any = 0.0
-        if curvature is None or not curvature.any():
-            shares = (0,)
-        else:
-            entries = curvature.reshape(len(curvature), -1)[self._blocks]
-            curved = np.bincount(self._targets, entries, data.size)
-        for share in shares:
-            data[:] = convex + share * curved
-            data[self._diagonal] = (data[self._diagonal] + diagonal) * (1 + _MARGIN)
-            self._solver.update(self._upper, upper=True)
-            if not share or np.all(self._solver.factors()[1] > 0):
-                return True
-        return False
+    def solve(self, words: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Solve with a result of `factorize`, which is redone if another has come between."""
+        entries = words.view(float)
+        if np.isnan(entries[0]):
+            return np.nan * b
+        with self._lock:
+            if not np.array_equal(entries, self._upper.data):
+                self._update(entries)
+            return np.asarray(self._solver.solve(b.astype(float)))
+
+    def _update(self, entries: np.ndarray) -> None:
+        self._upper.data[:] = entries
+        self._solver.update(self._upper, upper=True)
 
 
 _gram = functools.lru_cache(maxsize=4)(_Gram)
@@ -99,10 +105,24 @@ def of_sparse(
     shares: Shares = _AS_MUCH_AS_POSSIBLE,
 ) -> Implicit:
     """Return `Jᵀ diag(stiffness) J + diag(diagonal) + H`."""
-    matrix = [jacobian.values * jnp.sqrt(stiffness), diagonal]
-    matrix += [] if curvature is None else [curvature.matrix]
-    solve = functools.partial(_gram(jacobian.pattern.entries).solve, shares)
-    return Implicit(lambda b: call_host(solve, b, b, *matrix))
+    gram, parts = _gram(jacobian.pattern.entries), [jacobian.values * jnp.sqrt(stiffness), diagonal]
+    if curvature is not None:
+        parts.append(assembled(curvature))
+    like = jax.ShapeDtypeStruct((2 * gram.size,), np.uint32)
+    words = call_host(functools.partial(gram.factorize, shares), like, *parts)
+    return Implicit(lambda b: call_host(gram.solve, b, words, b))
+
+
+def assembled(curvature: Curvature) -> jax.Array:
+    """Return a sparse curvature as the factorisation takes it."""
+    if curvature.prepared is not None:
+        return curvature.prepared
+    assert curvature.pattern is not None
+    gram = _gram(curvature.pattern.entries)
+    zeros = jnp.zeros(gram.size, curvature.matrix.dtype)
+    return when(
+        curvature.active, lambda _: call_host(gram.assemble, zeros, curvature.matrix), zeros
+    )
 
 
 def iterative(product: Callable[[jax.Array], jax.Array], similar: Implicit) -> Implicit:

@@ -14,7 +14,7 @@ from .._linearization.curvature import Curvature
 from .._linearization.sparse import Sparse
 from .factor import Factor, factorize, product
 from .model import Guess, Model
-from .sparse_factor import Implicit, iterative, of_sparse
+from .sparse_factor import Implicit, assembled, iterative, of_sparse
 
 Slope = Callable[[jax.Array], jax.Array]
 
@@ -152,8 +152,11 @@ def convexify(model: Model, guess: Guess, *, keep_if_definite: bool) -> Model:
     With `keep_if_definite`, `H` stays whole if the model is convex near the guess. A sparse `H`
     always does, and its factorisation reports whether the model is convex.
     """
-    if model.curvature is None or model.curvature.pattern is not None:
+    if model.curvature is None:
         return model
+    if model.curvature.pattern is not None:
+        whole = model.curvature._replace(prepared=assembled(model.curvature))
+        return dataclasses.replace(model, curvature=whole)
 
     def update(curvature: Curvature) -> Curvature:
         matrix = curvature.matrix
@@ -167,7 +170,7 @@ def convexify(model: Model, guess: Guess, *, keep_if_definite: bool) -> Model:
         convex = product(root, root.T)
         if keep_if_definite:
             convex = jnp.where(factor.plus(matrix).is_finite, matrix, convex)
-        return curvature._replace(matrix=convex, root=root)
+        return curvature._replace(matrix=convex, prepared=root)
 
-    unchanged = model.curvature._replace(root=model.curvature.matrix)
+    unchanged = model.curvature._replace(prepared=model.curvature.matrix)
     return dataclasses.replace(model, curvature=when(unchanged.active, update, unchanged))
