@@ -1,4 +1,4 @@
-"""Basic operations of the paper's schemes, beside its bounds. Writes `docs/complexity.png`."""
+"""Basic operations of the paper's schemes, beside its bounds."""
 
 import warnings
 from typing import Any
@@ -71,7 +71,7 @@ def _against_epsilon(report: Report, smooth_axis: Any, sharp_axis: Any) -> None:
     dual, primal = pl.Nesterov("dual", p.norm), pl.Nesterov("primal", p.norm)
     report.header("scheme", *(f"ε = {epsilon}" for epsilon in targets), "bound at the last")
 
-    def report(axis: Any, name: str, h: Any, method: Any, bound: Any = None) -> None:
+    def measure(axis: Any, name: str, h: Any, method: Any, bound: Any = None) -> None:
         gradients, operations = zip(*(p.run(h, method(e), e) for e in targets), strict=True)
         bounds = bound and [bound(epsilon) for epsilon in targets]
         missed = ["" if g <= e else " (missed)" for g, e in zip(gradients, targets, strict=True)]
@@ -88,7 +88,7 @@ def _against_epsilon(report: Report, smooth_axis: Any, sharp_axis: Any) -> None:
         ("Algorithm 10", pl.Accelerated(2 * p.mu, dual, pl.DualityGap()), None),
     ):
         limit = bound and (lambda e, bound=bound: bound(e, smoothness))
-        report(smooth_axis, name, p.smooth, lambda _, method=method: method, limit)
+        measure(smooth_axis, name, p.smooth, lambda _, method=method: method, limit)
     for name, subsolver, continuation, bound in (
         ("Smoothing, dual", dual, False, p.dual_bound),
         ("Smoothing, primal", primal, False, p.primal_bound),
@@ -96,8 +96,8 @@ def _against_epsilon(report: Report, smooth_axis: Any, sharp_axis: Any) -> None:
     ):
         options = {"form": subsolver.form, "subsolver": subsolver, "continuation": continuation}
         limit = bound and (lambda e, bound=bound: bound(e / 2, 2 * p.lipschitz**2 * p.mu / e**2))
-        report(sharp_axis, name, p.sharp, lambda e, o=options: pl.Smoothing(e, p.beta, **o), limit)
-    report(
+        measure(sharp_axis, name, p.sharp, lambda e, o=options: pl.Smoothing(e, p.beta, **o), limit)
+    measure(
         sharp_axis,
         "Fixed budget",
         p.sharp,
