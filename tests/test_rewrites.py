@@ -79,3 +79,12 @@ def test_kernel_with_long_reductions_and_an_input_that_the_compiler_drops():
 
     x = np.random.default_rng(0).normal(size=(2, 3, 50))
     jax.tree.map(assert_allclose, *jax.jit(jax.vmap(jax.vmap(reductions), 1))(x, x))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("loss", ["linear", "huber", "l1"])
+def test_small_fits_compile_as_one_kernel(loss, dtype):
+    def fit(y):
+        return pl.curve_fit(lambda t, a: jnp.exp(a * t), y, y, dtype([1]), loss=loss, bounds=(0, 9))
+
+    assert "xla_cpu_small_call" in jax.jit(fit).lower(DATA.astype(dtype)).as_text()

@@ -47,6 +47,7 @@ _PLAIN = frozenset(
         "atan",
         "atan2",
         "atanh",
+        "bitcast_convert_type",
         "broadcast_in_dim",
         "cbrt",
         "ceil",

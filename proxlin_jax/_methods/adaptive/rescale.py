@@ -27,7 +27,9 @@ def unit_factor(point: Point) -> jax.Array:
     """Return the power of two that brings `c` near 1 without making its Jacobian overflow."""
     jacobian = jnp.maximum(norm(point.norms), norm(point.norms * point.x))
     size = jnp.maximum(norm(point.c), epsilon(point.c) ** 3 * jacobian)
-    return jnp.ldexp(jnp.ones_like(size), -jnp.clip(jnp.frexp(size)[1], -120, 120))
+    # Keeping only the exponent's bits rounds down to a power of two, for far less than `frexp`.
+    power = (size.view(jnp.int32) & 0x7F800000).view(jnp.float32)
+    return jnp.where((size > 0) & (size < jnp.inf), jnp.clip(0.5 / power, 2.0**-120, 2.0**120), 1)
 
 
 def rescale_point(point: Point, factor: jax.Array) -> Point:
