@@ -1,4 +1,4 @@
-"""Conjugate gradients. Unlike JAX's, they count their steps and say whether they converged."""
+"""Conjugate gradients. Unlike JAX's, they say whether they converged."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,8 +29,8 @@ def conjugate_gradients(
     tolerance: float | jax.Array,
     max_steps: int | jax.Array,
     precondition: Linear = lambda r: r,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Solve `product(x) = b`. Return `x`, whether the residual fell by `tolerance`, and the steps.
+) -> tuple[jax.Array, jax.Array]:
+    """Solve `product(x) = b`. Return `x`, and whether the residual fell by `tolerance`.
 
     The iteration stops at a direction in which the symmetric `product` is not positive.
     """
@@ -55,4 +55,4 @@ def conjugate_gradients(
         advance,
         Iterate(jnp.zeros_like(b), b, direction, first, jnp.zeros((), int), jnp.asarray(True)),
     )
-    return unit * end.x, end.energy <= tolerance**2 * first, end.taken
+    return unit * end.x, end.energy <= tolerance**2 * first

@@ -146,7 +146,7 @@ class System:
             likely = divide(likely, jnp.max(jnp.abs(likely)))
             image = product(likely)
             share = divide(inner(likely, b), inner(likely, image))
-            rest, solved, _ = conjugate_gradients(
+            rest, solved = conjugate_gradients(
                 product, b - share * image, tolerance, limit, **options
             )
             return share * likely + rest, solved

@@ -40,8 +40,10 @@ class Members(NamedTuple):
 
     def padded(self, size: int) -> "Members":
         """Repeat the last member up to this size. Zeros might pose a problem that never ends."""
+        if size == self.size:
+            return self
         index = np.minimum(np.arange(size), self.size - 1)
-        return self if size == self.size else self.map(lambda array: array[index])
+        return self.map(lambda array: array[index])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -73,7 +73,7 @@ class _Probe(NamedTuple):
 def _probe(problem: Composite, x: jax.Array) -> _Probe:
     if fits_densely(problem.c) or not problem.c.has_products:
         c, jacobian, operations = problem.c.dense(x)
-        norms, terms = norm(jacobian.columns, axis=0), jnp.abs(x) @ jnp.abs(jacobian.columns)
+        norms, terms = norm(jacobian.columns, axis=0), jacobian.terms(x)
     else:
         c, operations = problem.c(x), tally(c=2, jvp=8)
         norms = probe_norms(problem.c.products(x).jvp, x, jax.random.key(0), 8)

@@ -57,8 +57,9 @@ class Composite:
 
     def first_slope(self, cold: jax.Array) -> jax.Array:
         """Return the earlier solve's dual point, or else `cold`."""
-        w = cold if self.warm is None else self.warm[0]
-        return w if w is cold else jnp.where(jnp.isfinite(w), w, cold)
+        if self.warm is None:
+            return cold
+        return jnp.where(jnp.isfinite(self.warm[0]), self.warm[0], cold)
 
     def g_change(self, x: jax.Array, z: jax.Array) -> jax.Array:
         """Return `g(z) − g(x)` for two points of the domain."""

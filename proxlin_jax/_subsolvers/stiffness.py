@@ -111,7 +111,8 @@ def newton_factor(
 
         similar = of_sparse(jacobian, h.row_norms(image), damping + g.row_norms(u), model.curvature)
         return iterative(newton_product, similar)
-    factor = Factor.of(model.columns * jnp.sqrt(h.diagonal(image)), damping + g.diagonal(u))
+    factor = factorize(model, h.diagonal(image), damping + g.diagonal(u))
+    assert isinstance(factor, Factor)
     # Subtracting in the basis where the bound is the identity keeps ill conditioning in `factor`.
     identity = jnp.eye(u.size, dtype=u.dtype)
     middle = identity * (1 + 16 * u.size * epsilon(u))
