@@ -64,3 +64,8 @@ def main(report: Report) -> None:
         jax.clear_caches()
     report.row("median", *np.median(np.nan_to_num(rows, nan=np.inf), axis=0))
     report.row("runs short of 6 digits", *np.isnan(rows).sum(axis=0))
+    ratios = [ours / trf for ours, _, trf in rows]
+    report.note(
+        f"For 6 digits, our count over that of trf has a median of {np.nanmedian(ratios):.2f}, "
+        f"and is above 1 on {sum(ratio > 1 for ratio in ratios)} runs."
+    )
