@@ -37,8 +37,8 @@ def fit(loss, **options):
     return solved
 
 
-def root(p):
-    return pl.least_squares(lambda x, p: x**2 - p, 1.0, args=(p,))
+def root(p, **options):
+    return pl.least_squares(lambda x, p: x**2 - p, 1.0, args=(p,), **options)
 
 
 def long_fit(p):
@@ -56,16 +56,17 @@ def nested(p):
 
 # Each solve, as a function of two numbers near 1, and how often it is drawn. The cheap come first.
 SOLVES = {
-    "root": (lambda p: root(p[0] * p[1]), 30),
-    "squares": (fit("linear"), 25),
-    "cauchy": (fit("cauchy", f_scale=0.1), 6),
-    "curve_fit": (long_fit, 6),
-    "huber": (fit("huber", f_scale=0.04), 6),
-    "bounded": (fit("soft_l1", f_scale=0.1, bounds=(0.9, 9)), 4),
-    "l1": (fit("l1"), 6),
-    "linf": (fit("linf"), 6),
-    "minimize": (constrained, 3),
-    "nested": (nested, 4),
+    "paper": (lambda p: root(p[0] * p[1], method=pl.ProxLinear(t=10.0)), 30),
+    "root": (lambda p: root(p[0] * p[1]), 32),
+    "squares": (fit("linear"), 16),
+    "cauchy": (fit("cauchy", f_scale=0.1), 3),
+    "curve_fit": (long_fit, 3),
+    "huber": (fit("huber", f_scale=0.04), 3),
+    "bounded": (fit("soft_l1", f_scale=0.1, bounds=(0.9, 9)), 2),
+    "l1": (fit("l1"), 4),
+    "linf": (fit("linf"), 3),
+    "minimize": (constrained, 2),
+    "nested": (nested, 2),
 }
 
 
