@@ -28,13 +28,22 @@ def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
     """Apply `update` if `condition` holds.
 
     Under `vmap` a `cond` always runs both branches, whereas this loop runs only if some member of
-    the batch needs it.
+    the batch needs it. Its flag is common to all members, because XLA moves work out of a loop
+    unless it can see that there is at most one pass.
     """
-    return while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.zeros_like(state[0]), update(state[1])),
-        (condition, value),
-    )[1]
+
+    def once(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        return jnp.zeros_like(state[0]), select(_poll(condition)[1], update(state[1]), state[1])
+
+    return while_loop(lambda state: state[0], once, (_poll(condition)[0], value))[1]
+
+
+def _poll(condition: jax.Array) -> list[jax.Array]:
+    if not jax_is_tested():
+        return [condition, jnp.ones_like(condition)]
+    from .members import poll  # noqa: PLC0415
+
+    return poll(jnp.asarray(condition))
 
 
 def computed_once(condition: jax.Array) -> jax.Array:
