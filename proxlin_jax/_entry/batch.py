@@ -26,7 +26,7 @@ def batch(
 ) -> Callable[..., Any]:
     """Like `jax.vmap(fn)`, but compiled, split into chunks and spread over cores and devices.
 
-    A slow member delays only its chunk, and working memory does not grow with the batch. The
+    A slow member does not hold up the others, and working memory does not grow with the batch. The
     result can be differentiated, and used under `jit` and `vmap`. Each call traces `fn` afresh, so
     it sees the present values of whatever `fn` reads.
 
@@ -43,7 +43,7 @@ def batch(
         in_axes: As in `jax.vmap`: the axis to map for each positional argument, or None. Keyword
             arguments are mapped along their first axis.
         out_axes: Where the batch's axis goes in each result.
-        chunk_size: The members that run together. None chooses it from the device and from the
+        chunk_size: The most members in memory at once. None chooses from the device and from the
             largest array that a member computes.
         mesh: The devices that share the members, on any number of hosts. None means the mesh of
             the inputs if they have one, and otherwise this host's devices.

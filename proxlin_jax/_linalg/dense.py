@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from .._core.numerics import epsilon, inner
+from .._core.numerics import epsilon, inner, sum_of_products
 from .._runtime.control import when
 from .._runtime.sharding import varying
 
@@ -14,6 +14,8 @@ from .._runtime.sharding import varying
 _MOST_FOR_LOOPS = 16
 # Up to this order a loop spends more on copying its state than on arithmetic.
 _MOST_UNROLLED = 5
+# With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
+_FEWEST_ROWS_FOR_GRAM = 4096
 
 
 class Factor(NamedTuple):
@@ -26,7 +28,18 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
-        """Factorise `Aᵀ A + diag(diagonal)` by QR, which never squares the condition of `A`."""
+        """Factorise `Aᵀ A + diag(diagonal)`, without losing digits to its squared condition."""
+        if not isinstance(rows := columns.shape[1], int) or rows < _FEWEST_ROWS_FOR_GRAM:
+            return cls._by_qr(columns, diagonal)
+        gram = columns @ columns.T + jnp.diag(diagonal)
+        factor = cls(jnp.eye(len(gram), dtype=gram.dtype)).times(gram)
+        # This bounds the condition of `gram` with its diagonal scaled to 1, to a factor of `n`.
+        condition = jnp.sum(factor.inverse**2 * jnp.diagonal(gram))
+        accurate = condition < epsilon(gram) ** -0.5
+        return when(~accurate, lambda _: cls._by_qr(columns, diagonal), factor)
+
+    @classmethod
+    def _by_qr(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
         root = jnp.sqrt(diagonal)
         if root.size <= _MOST_UNROLLED:
             return cls(_orthonormal_tails(list(zip(columns, jnp.diag(root), strict=True))) / root)
@@ -153,6 +166,8 @@ class Modified(NamedTuple):
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
     """Multiply matrices, the first with one row per unknown, without a library call if small."""
+    if len(b) <= _MOST_UNROLLED:
+        return sum_of_products(a[:, :, None], b[None], 1)
     return a @ b if len(a) > _MOST_FOR_LOOPS else jnp.sum(a[:, None, :] * b.T, axis=2)
 
 

@@ -22,11 +22,11 @@ from .program import Traced, trace
 from .progress_bar import Bar
 from .settings import thread_settings
 
-# The most members in a chunk, and the most entries in its largest array. On a CPU a chunk should
-# stay in the cache. On an accelerator it should fill the device, but leave room for tens of arrays.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (32, 2**18), (2**14, 2**24)
-# A thread takes as many chunks at a time as leaves it several calls. Each choice compiles anew.
-_CHUNKS_PER_CALL = (16, 4)
+# The most members in a chunk, and the most entries in its largest array. A chunk should hold
+# several of the `windows` in which its members run, but leave room for tens of such arrays.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (1024, 2**18), (2**17, 2**25)
+# A thread takes as many groups at a time as leaves it several calls. Each choice compiles anew.
+_GROUP, _GROUPS_PER_CALL = 32, (16, 4)
 _CALLS_PER_CORE = 4
 _ALIGNMENT = 64
 _reentrant: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
@@ -94,7 +94,8 @@ def on_one_device(
     member = _trace_member(fn, members)
     most = most or _chunk_size(member)
     keys = any(_is_key(variable.aval) for variable in member.program.jaxpr.outvars)
-    if jax.default_backend() == "cpu" and members.size > most and is_eager() and not keys:
+    several = members.size > min(most, _GROUP)
+    if jax.default_backend() == "cpu" and several and is_eager() and not keys:
         return _on_threads(member, members, most, progress)
     return LARGE(_loop)(_Loop.of(member, members, most, progress))
 
@@ -148,10 +149,10 @@ def _spread(
 
 def _on_threads(member: Traced, members: Members, chunk: int, progress: bool) -> Any:
     """Call one compiled program from a thread for each core. Called once, it would use only one."""
-    size, bar = members.size, Bar()
+    size, group, bar = members.size, min(chunk, _GROUP), Bar()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    most = size // (chunk * _CALLS_PER_CORE * (cores or 1))
-    span = chunk * next((count for count in _CHUNKS_PER_CALL if count <= most), 1)
+    most = size // (group * _CALLS_PER_CORE * (cores or 1))
+    span = group * next((count for count in _GROUPS_PER_CALL if count <= most), 1)
     members = members.map(lambda array: array if _is_key(array) else np.asarray(array))
     member, shared = jax.device_put((member, members.shared))
 

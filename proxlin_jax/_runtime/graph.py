@@ -29,6 +29,11 @@ class Operation:
         """The name of the primitive."""
         return str(self.equation.primitive.name)
 
+    @property
+    def is_plain_loop(self) -> bool:
+        """Whether it is a `while_loop` with one test. After `vmap` it may have an array of them."""
+        return self.name == "while" and not self.equation.params["cond_jaxpr"].out_avals[0].shape
+
     def __call__(self, *arrays: Any) -> list[Any]:
         """Apply the primitive to any arrays."""
         primitive = self.equation.primitive

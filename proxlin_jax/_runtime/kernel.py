@@ -28,6 +28,7 @@ import jax.numpy as jnp
 from .allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types, jax_is_tested
 from .jaxprs import equations, hoist
 from .sharding import varies
+from .windows import evaluate_in_windows
 
 T = TypeVar("T")
 
@@ -51,8 +52,11 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
         # Run together, members that have ended would go on working.
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))
     supported = jax_is_tested() and not program.jaxpr.effects and not any(map(varies, captured))
-    if not (supported and len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))):
+    if not supported:
         return cast(T, program(stopped))
+    if len(operations) > _MOST_OPERATIONS or not all(map(_fits, operations)):
+        outputs = evaluate_in_windows(program.jaxpr, stopped)
+        return cast(T, jax.tree.unflatten(program.structure, outputs))
     # It uses JAX's internals, which another version may not have.
     from .kernel_primitive import bind_kernel  # noqa: PLC0415
 

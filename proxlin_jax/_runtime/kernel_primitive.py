@@ -17,6 +17,7 @@ from jaxlib.mlir import ir
 from jaxlib.mlir.dialects import func as func_dialect
 from jaxlib.mlir.dialects import stablehlo
 
+from .windows import evaluate_in_windows
 from .xla_rewrites import evaluate_tuned
 
 _Program = Callable[..., list[Any]]
@@ -66,7 +67,16 @@ def _run(
         return functools.reduce(mapped, batches, program)(*inputs)
 
 
-_ordinary = functools.partial(_run, jax.core.eval_jaxpr, _together)
+def _ordinary(*inputs: Any, jaxpr: Any, x64: bool, batches: tuple[_Batch, ...]) -> list[Any]:
+    if not batches:
+        return _run(jax.core.eval_jaxpr, _together, *inputs, jaxpr=jaxpr, x64=x64, batches=())
+    # Merged reductions take fewer launches, and read the members' arrays fewer times.
+    merged = functools.partial(evaluate_tuned, jaxpr.jaxpr, jaxpr.consts, in_kernel=False)
+    with jax.enable_x64(x64):
+        jaxpr = jax.make_jaxpr(merged)(*jaxpr.in_avals)
+    return _run(evaluate_in_windows, _together, *inputs, jaxpr=jaxpr, x64=x64, batches=batches)
+
+
 _tuned = functools.partial(_run, evaluate_tuned, _in_turn)
 
 

@@ -32,11 +32,13 @@ _RULES = {
 }
 
 
-def evaluate_tuned(jaxpr: Any, consts: Sequence[Any], *arguments: Any) -> list[Any]:
+def evaluate_tuned(
+    jaxpr: Any, consts: Sequence[Any], *arguments: Any, in_kernel: bool = True
+) -> list[Any]:
     """Evaluate a jaxpr that has no effects and is not going to be differentiated."""
     inputs = [Value(array) for array in (*consts, *arguments)]
     operations, outputs = flatten(jaxpr, inputs, inlines=lambda _: True)
-    ends = _ends_of_long_chains(operations)
+    ends = _ends_of_long_chains(operations) if in_kernel else set()
     # Reductions that have equally many others before them cannot depend on one another.
     depths: dict[Operation | None, int] = {None: 0}
     rounds = collections.defaultdict(list)
@@ -48,7 +50,11 @@ def evaluate_tuned(jaxpr: Any, consts: Sequence[Any], *arguments: Any) -> list[A
         if not is_plain:
             _reduce_together(group)
         for operation in group if is_plain else ():
-            _apply(operation, hide=operation in ends)
+            _apply(
+                functools.partial(evaluate_tuned, in_kernel=in_kernel),
+                operation,
+                hide=operation in ends,
+            )
     return [value.array for value in outputs]
 
 
@@ -81,20 +87,23 @@ def _ends_of_long_chains(operations: list[Operation]) -> set[Operation]:
     return ends
 
 
-def _apply(operation: Operation, *, hide: bool) -> None:
+def _apply(evaluate: Callable[..., Any], operation: Operation, *, hide: bool) -> None:
     arrays, params = [value.array for value in operation.inputs], operation.equation.params
-    # A loop that `vmap` has batched tests a whole array, which `while_loop` would refuse.
-    is_loop = operation.name == "while" and not params["cond_jaxpr"].out_avals[0].shape
-    results = _loop(arrays, **params) if is_loop else operation(*arrays)
+    results = _loop(evaluate, arrays, **params) if operation.is_plain_loop else operation(*arrays)
     for value, array in zip(operation.outputs, results, strict=True):
         value.array = hidden(array) if hide else array
 
 
 def _loop(
-    arrays: list[Any], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
+    evaluate: Callable[..., Any],
+    arrays: list[Any],
+    cond_jaxpr: Any,
+    body_jaxpr: Any,
+    cond_nconsts: int,
+    body_nconsts: int,
 ) -> list[Any]:
     def run(closed: Any, captured: list[Any], carry: list[Any]) -> list[Any]:
-        return evaluate_tuned(closed.jaxpr, closed.consts, *captured, *carry)
+        return evaluate(closed.jaxpr, closed.consts, *captured, *carry)
 
     split = cond_nconsts + body_nconsts
     return jax.lax.while_loop(
