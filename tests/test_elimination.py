@@ -71,14 +71,23 @@ def check(name):
 
     whole = dense.T * weights @ dense + np.diag(diagonal) + hessian
     assert_allclose(solve(hessian), np.linalg.solve(whole, b), atol=1e-10)
+    modified = 0
     for k in rng.choice(n, 5):
         spoilt = hessian.copy()
         spoilt[k, k] = -1e4
-        assert np.isnan(solve(spoilt)).any()
+        x = solve(spoilt)
+        if kind == "Band" and np.isfinite(x).all():
+            # The pivot has changed its sign, so only that unknown's equation is modified.
+            assert_allclose(np.delete(whole @ x - b, k), 0, atol=1e-9)
+            assert x @ b > 0
+            modified += 1
+        else:
+            assert np.isnan(x).any()
+    assert modified or kind != "Band"
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
-def test_each_structure_is_found_and_solved_and_shows_indefiniteness(name):
+def test_each_structure_is_found_and_solved_and_shows_or_mends_indefiniteness(name):
     check(name)
 
 

@@ -69,7 +69,8 @@ def of_sparse(
 ) -> Implicit:
     """Return `Jᵀ diag(weights) J + diag(diagonal) + H`, with as much of `H` as leaves it definite.
 
-    If `stiff`, as in an interior-point method, it takes all of `H` or fails.
+    If `stiff`, as in an interior-point method, it takes all of `H`. A band is then modified
+    at the places where it is indefinite, and any other factorisation fails.
     """
     elimination = elimination_for(jacobian.pattern, diagonal.dtype, stiff=stiff)
     rooted = jacobian.times(jnp.sqrt(weights))
@@ -78,7 +79,8 @@ def of_sparse(
     def factorize(k: jax.Array) -> tuple[Any, jax.Array]:
         share, margin = jnp.asarray([_SHARES, _MARGINS], diagonal.dtype)[:, k]
         hessian = None if curvature is None else share * curvature.matrix
-        return elimination.factorize(Parts(rooted.values, diagonal, hessian, margin))
+        modify = active if stiff else None
+        return elimination.factorize(Parts(rooted.values, diagonal, hessian, margin, modify))
 
     first, last = (
         jnp.where(active, 0, _FIRST_CONVEX),

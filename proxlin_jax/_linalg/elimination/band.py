@@ -93,7 +93,8 @@ class Band(OnDevice):
 
         def eliminate(part: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             blocks, links = part[0, ..., :-1] - part[2, ..., 1:], part[1, ..., :-1]
-            rows = whitened(_even(blocks), _even(links), _odd(links).swapaxes(0, 1))
+            neighbours = _even(links), _odd(links).swapaxes(0, 1)
+            rows = whitened(_even(blocks), *neighbours, modify=parts.modify)
             left, right = rows[:, b : 2 * b], rows[:, 2 * b :]
             kept = _odd(blocks) - transposed_times(right, right)
             new = jnp.stack([kept, -transposed_times(right, left), transposed_times(left, left)])

@@ -19,12 +19,15 @@ class Parts(NamedTuple):
     Attributes:
         hessian: The entries of `H`, or None.
         margin: The diagonal grows by this many roundings, so that the pivots stay positive.
+        modify: Whether a negative pivot may change its sign, where the factorisation can do that.
+            This adds to the diagonal only where the matrix is indefinite (Gill and Murray, 1974).
     """
 
     values: jax.Array
     diagonal: jax.Array
     hessian: jax.Array | None
     margin: jax.Array
+    modify: jax.Array | None = None
 
 
 class Elimination(abc.ABC):
@@ -63,7 +66,7 @@ class OnDevice(Elimination):
 
     def _assembled(self, parts: Parts, padding: np.ndarray) -> jax.Array:
         """Add up the matrix. The diagonal entries at `padding` belong to no unknown, and are 1."""
-        pattern, (values, diagonal, hessian, margin) = self._pattern, parts
+        pattern, (values, diagonal, hessian, margin, _) = self._pattern, parts
         first, second = np.triu_indices(values.shape[1])
         products = sum(take(values[r], first) * take(values[r], second) for r in range(pattern.run))
         store = jnp.zeros(self._size + 1, values.dtype)

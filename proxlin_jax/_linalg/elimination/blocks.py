@@ -12,11 +12,15 @@ from ..._runtime.sharding import varying
 _MOST_UNROLLED = 8
 
 
-def whitened(matrices: jax.Array, *others: jax.Array) -> jax.Array:
+def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None = None) -> jax.Array:
     """Return `L⁻¹ [I, *others]`, where `L Lᵀ` has the upper triangle of `matrices`.
 
-    It is not finite unless that is positive definite.
+    It is not finite unless that is positive definite, or its negative pivots are to be modified.
     """
+
+    def modified(pivot: jax.Array) -> jax.Array:
+        return pivot if modify is None else jnp.where(modify, jnp.abs(pivot), pivot)
+
     n = len(matrices)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype)[..., None], matrices.shape)
     rows, index = (
@@ -27,12 +31,13 @@ def whitened(matrices: jax.Array, *others: jax.Array) -> jax.Array:
         done: list[jax.Array] = []
         for k in range(n):
             row = functools.reduce(jnp.subtract, (above[k] * above for above in done), rows[k])
-            done.append(row / jnp.sqrt(row[k]))
+            done.append(row / jnp.sqrt(modified(row[k])))
         return jnp.stack(done)[:, n:]
 
     def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
         row = jax.lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
-        row *= jax.lax.rsqrt(jax.lax.dynamic_index_in_dim(row, k, allow_negative_indices=False))
+        pivot = jax.lax.dynamic_index_in_dim(row, k, allow_negative_indices=False)
+        row *= jax.lax.rsqrt(modified(pivot))
         return jnp.where(index == k, row, rows - jnp.where(index > k, row[:n, None], 0) * row)
 
     return jnp.asarray(jax.lax.fori_loop(0, n, eliminate, varying(rows)))[:, n:]
