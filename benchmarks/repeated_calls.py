@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -38,7 +39,8 @@ def _gain(kind: str, first: int, calls: int) -> tuple[float, float, float]:
     return 1024 * (memory(peak=False) - before), seconds, float(np.mean(successes))
 
 
-def _small_fit(report: Report) -> None:
+def _small_fit(rounds: int, asynchronous: bool) -> tuple[float, ...]:
+    jax.config.update("jax_cpu_enable_async_dispatch", asynchronous)
     t = np.linspace(0, 4, 50)
     y = 2.5 * np.exp(-1.3 * t) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=t.size)
 
@@ -48,11 +50,9 @@ def _small_fit(report: Report) -> None:
 
     ours = eager(lambda: fit(pl.curve_fit, jnp))
     peer = eager(lambda: fit(scipy.optimize.curve_fit, np))
-    race(ours, peer, rounds=report.scaled(500, 5))
-    report.header("points", "our ms", "SciPy's ms", "ratio", "largest difference")
+    race(ours, peer, rounds=rounds)
     difference = np.max(np.abs(ours.result - peer.result))
-    times = 1e3 * ours.seconds, 1e3 * peer.seconds, ours.seconds / peer.seconds
-    report.row(t.size, *times, difference)
+    return 1e3 * ours.seconds, 1e3 * peer.seconds, ours.seconds / peer.seconds, difference
 
 
 def main(report: Report) -> None:
@@ -62,4 +62,7 @@ def main(report: Report) -> None:
     report.header("each lambda captures", gained, "seconds a call", "share of successes")
     for kind in _KINDS:
         report.row(kind, *alone(_gain, kind, first, calls))
-    _small_fit(report)
+    report.header("a fit to 50 points", "our ms", "SciPy's ms", "ratio", "largest difference")
+    for dispatch in ("asynchronous", "synchronous"):
+        row = alone(_small_fit, report.scaled(500, 5), dispatch == "asynchronous")
+        report.row(f"{dispatch} dispatch", *row)

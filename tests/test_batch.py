@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import proxlin_jax as pl
+from proxlin_jax._runtime.control import when
+from proxlin_jax._runtime.windows import evaluate_in_windows
 
 
 def root(a, power=2):
@@ -126,3 +128,51 @@ def test_shared_data_counts_towards_the_size_of_a_chunk():
 def test_errors_name_the_argument(call, error, named):
     with pytest.raises(error, match=named):
         call()
+
+
+@pytest.mark.parametrize("product", [jnp.multiply, lambda a, x: jnp.eye(2) @ jnp.diag(a) @ x])
+def test_windows_give_each_member_its_own_result(product, monkeypatch):
+    monkeypatch.setenv("PROXLIN_CPU_KERNEL", "0")
+    a = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, 602)).reshape(-1, 2)
+    a[7] = np.nan
+    limits = np.where(np.arange(len(a)) % 50 == 3, 1, 1000)
+
+    def solve(a, limit):
+        return pl.least_squares(lambda x: product(a, x**3) - 1, np.ones(2), max_steps=limit)
+
+    result = jax.jit(jax.vmap(solve))(a, limits)
+    expected = np.where(limits == 1, pl.Status.MAX_STEPS, 0)
+    expected[7] = pl.Status.NONFINITE
+    assert_array_equal(result.status, expected)
+    assert_allclose(result.x[expected == 0], a[expected == 0] ** (-1 / 3), rtol=1e-8)
+    assert len(np.unique(result.steps)) > 8
+
+
+def test_a_slow_member_of_each_window_does_not_hold_up_the_others():
+    passes = []
+
+    def body(k):
+        jax.debug.callback(lambda: passes.append(1))
+        return k + 1
+
+    def count(limit):
+        jaxpr = jax.make_jaxpr(lambda n: jax.lax.while_loop(lambda k: k < n, body, 0))(limit)
+        return evaluate_in_windows(jaxpr.jaxpr, jaxpr.consts, limit)[0]
+
+    limits = np.where(np.arange(1024) % 64, 2, 100)
+    assert_array_equal(jax.vmap(count)(limits), limits)
+    assert 100 <= len(passes) <= 8 * 2 + 100
+
+
+def test_optional_work_runs_only_if_a_member_wants_it():
+    runs = []
+
+    def double(x):
+        jax.debug.callback(lambda: runs.append(1))
+        return 2 * x
+
+    mapped = jax.jit(jax.vmap(jax.vmap(lambda x: when(x > 3, double, x))))
+    assert_array_equal(mapped(np.ones((2, 2))), 1)
+    assert not runs
+    assert_array_equal(mapped(np.array([[1.0, 4], [2, 3]])), [[1, 8], [2, 3]])
+    assert len(runs) == 1

@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from proxlin_jax._linalg.curvature import Curvature
+from proxlin_jax._linalg.dense import Factor
 from proxlin_jax._linalg.elimination import libraries
 from proxlin_jax._linalg.pattern import Pattern, outliers
 from proxlin_jax._linalg.sparse import Sparse
@@ -96,3 +97,12 @@ def test_each_library(library, monkeypatch):
     pytest.importorskip(library)
     monkeypatch.setattr(libraries, "_LIBRARIES", {library: libraries._LIBRARIES[library]})
     check("grid")
+
+
+@pytest.mark.parametrize("condition", [10, 1e7])
+def test_a_tall_dense_factor_keeps_its_digits(condition):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(k, 4)))[0] for k in (5000, 4))
+    matrix = left * np.geomspace(1, 1 / condition, 4) @ right
+    inverse = jax.jit(Factor.of)(matrix.T, np.full(4, 1e-30)).inverse
+    assert_allclose(np.linalg.svd(matrix @ inverse.T, compute_uv=False), 1, rtol=1e-7)
