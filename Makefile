@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test lint bench notebooks reference
+.PHONY: demo test test-slow lint bench notebooks reference
 
 demo: $(VENV)/.base
 	$(BIN)/python -m proxlin_jax
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(PYTEST) -m quick
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m "not quick"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

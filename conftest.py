@@ -30,6 +30,16 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Turn `slow(but=[...])` into marks by which `-m` can choose single cases."""
+    for item in items:
+        case = item.name.partition("[")[2]
+        marks = item.iter_markers("slow")
+        if all(any(part in case for part in mark.kwargs.get("but", ())) for mark in marks):
+            item.add_marker("quick")
+
+
 @pytest.fixture(autouse=True)
 def float64():
     with jax.enable_x64(True):

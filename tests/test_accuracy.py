@@ -16,6 +16,7 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 @pytest.mark.parametrize("part", range(3))
+@pytest.mark.slow(but=["2"])
 def test_nist_certified_values_and_deviations(part):
     digits = {}
     for name in nist.NAMES[9 * part : 9 * part + 9]:
@@ -41,6 +42,7 @@ def test_nist_certified_values_and_deviations(part):
     ("name", "order"),
     [("Hahn1", 1), ("Lanczos3", 1), ("MGH09", 1), ("Bennett5", np.inf), ("Nelson", np.inf)],
 )
+@pytest.mark.slow(but=["MGH09", "Bennett5"])
 def test_nist_nonsmooth(name, order):
     data, h = nist.load(name), pl.L1Norm() if order == 1 else pl.LinfNorm()
     solution = pl.solve(data.residual, data.starts[1], h, args=data.args)
@@ -53,6 +55,7 @@ def test_the_reference_improves_a_poor_point():
 
 
 @pytest.mark.parametrize("name", ["CB2", "Mifflin", "Crescent", "Rosen-Suzuki", "Wong"])
+@pytest.mark.slow(but=["CB2", "Mifflin"])
 def test_minimax_converges_fast_off_a_vertex(name):
     c, start, least = classics.MINIMAX[name]
     solution = pl.solve(c, start, pl.Max())
@@ -82,6 +85,9 @@ def check_pair(h, g, subsolver=None):
 @pytest.mark.parametrize(
     ("h", "g"), [(list(convex.H)[(3 * k + 4) % len(convex.H)], g) for k, g in enumerate(convex.G)]
 )
+@pytest.mark.slow(
+    but=["SquaredL2-none", "L1Norm-SquaredL2", "Huber-Linear", "NuclearNorm-Box", "Max-own set"]
+)
 def test_convex_pairs_match_cvxpy(h, g):
     check_pair(h, g)
 
@@ -98,11 +104,13 @@ def test_convex_pairs_match_cvxpy(h, g):
         ("Max", "Box", pl.Newton()),
     ],
 )
+@pytest.mark.slow(but=["Quantile", "Huber", "Max"])
 def test_chosen_subsolvers_match_cvxpy(h, g, subsolver):
     check_pair(h, g, subsolver)
 
 
 @pytest.mark.parametrize(("condition", "rotate"), [(1, False), (100, False), (100, True)])
+@pytest.mark.slow(but=["False"])
 def test_robust_phase_retrieval(condition, rotate):
     instance = phase_retrieval.make(condition=condition, rotate=rotate)
     solution = pl.solve(

@@ -27,6 +27,7 @@ MATRIX_FREE = pl.Adaptive(pl.FastGradient())
 
 
 @pytest.mark.parametrize("real", [True, False], ids=["real", "complex"])
+@pytest.mark.slow(but=["real"])
 def test_photograph_from_diffraction_patterns(real):
     p = diffraction.make(48, real=real)
     start = diffraction.spectral_start(p.masks, p.intensities, real=real)
@@ -70,6 +71,7 @@ def test_bundle_adjustment_is_no_worse_than_scipy():
 
 @quiet
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_factorization_against_scikit_learn():
     clean, start = factorization.load(rank=4, images=150)
 
@@ -94,6 +96,7 @@ def test_kalman_smoothing_finds_the_kicks_in_few_steps():
     assert solution.steps <= 20
 
 
+@pytest.mark.slow
 def test_grey_box_needs_no_more_evaluations_than_trf():
     ratios = []
     for name in ("Bennett5", "Chwirut2", "Gauss1"):

@@ -14,6 +14,7 @@ def run(*options):
     return subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_writes_a_table_json_and_a_plot(tmp_path):
     result = run(
         "batch_scaling", "nist_speed", "--size", 1e-4, "--dtype", "float32", "--out", tmp_path

@@ -84,6 +84,7 @@ def both_modes(f, p):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("functions", "form"), CASES.values(), ids=CASES)
+@pytest.mark.slow(but=["least squares", "minimax", "bounds"])
 def test_both_modes_match_an_independent_solver(functions, form):
     def ours(p):
         solution = pl.solve(misfit, START, *functions(p[1]), args=(p,))
@@ -121,6 +122,7 @@ def test_nonlinear_constraints_and_their_multipliers():
         assert_allclose(jacobian, differences(reference, p), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_functions_that_couple_their_entries():
     def ours(p):
         return pl.solve(misfit, START, pl.L2Norm(), pl.L2Ball(20 * p[1]), args=(p,)).x
@@ -160,6 +162,7 @@ def test_singular_solution_and_active_bound(h):
 
 
 @pytest.mark.parametrize("offset", [0.0, 1e6])
+@pytest.mark.slow
 def test_constrained_minimum_where_everything_vanishes(offset):
     def x(p):
         return pl.minimize(
@@ -178,6 +181,7 @@ def test_tiny_cotangent_in_float32():
 
 
 @pytest.mark.parametrize("n", [3, 100], ids=["dense", "matrix-free"])
+@pytest.mark.slow(but=["dense"])
 def test_l1_fit_that_is_exact_on_most_points(n):
     rng = np.random.default_rng(0)
     a, signal, direction = rng.normal(size=(10 * n, n)), *rng.normal(size=(2, n))
@@ -241,6 +245,7 @@ def test_c_whose_second_derivative_traces_but_does_not_compile():
 
 # The default method would leave this point.
 @pytest.mark.parametrize("n", [2, 100], ids=["dense", "matrix-free"])
+@pytest.mark.slow(but=["dense"])
 def test_saddle_point_gives_nan(n):
     def x(p):
         c, start = lambda x: jnp.cos(x) + p * x, np.zeros(n)

@@ -37,10 +37,12 @@ def run_sharded(*argument_lists):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices():
     run_sharded([])
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -66,6 +68,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize(("h", "method"), METHODS.values(), ids=METHODS)
+@pytest.mark.slow(but=["Direct", "Newton", "FastGradient"])
 def test_batched_gradient_lowers_for_cuda_in_float32(h, method):
     a = np.ones((6, 2), np.float32)
 

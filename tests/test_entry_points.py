@@ -42,6 +42,7 @@ def test_l1_and_linf(loss, x, value):
     assert_allclose([solution.x, solution.value], [x, value])
 
 
+@pytest.mark.slow
 def test_quantile_regression_matches_statsmodels():
     engel = sm.datasets.engel.load_pandas().data
 
@@ -57,6 +58,7 @@ def test_quantile_regression_matches_statsmodels():
 @pytest.mark.parametrize(
     "sigma", [0.1 + T / 10, 0.01 * 0.5 ** np.abs(T[:, None] - T)], ids=["vector", "matrix"]
 )
+@pytest.mark.slow(but=["vector"])
 def test_sigma_and_missing_points_match_scipy(sigma):
     t, y = np.stack([T, T]), np.stack([CLEAN, CLEAN])
     t[1, 0] = y[1, 5] = np.nan
@@ -103,6 +105,7 @@ def test_undetermined_and_fixed_parameters():
 
 
 @pytest.mark.parametrize("loss", ["huber", "l1"])
+@pytest.mark.slow
 def test_robust_errors_match_the_scatter_of_repeated_fits(loss):
     rng, t = np.random.default_rng(0), np.linspace(0, 3, 60)
     ys = decay(t, 2, 0.7) + 0.05 * rng.normal(size=(400, 60)) * rng.choice(
@@ -122,6 +125,7 @@ def test_nan_data_fails_unless_omitted():
 
 # An equation, a point without multipliers, a penalty that starts too weak, and a Python loop.
 @pytest.mark.parametrize("name", ["HS6", "HS13", "HS24", "HS105"])
+@pytest.mark.slow(but=["HS6"])
 def test_hock_schittkowski(name):
     p = hock_schittkowski.load(name, hock_schittkowski.optima()[name])
     result = pl.minimize(p.f, p.start, eq=p.eq, ineq=p.ineq, bounds=p.bounds)
@@ -135,6 +139,7 @@ def test_a_far_minimum_is_not_taken_for_a_runaway():
     assert_allclose(result.x, 1e15)
 
 
+@pytest.mark.slow
 def test_a_point_held_by_an_obstacle_is_freed():
     # With equal weights, the violation has a local minimum where the straight line meets the disc.
     def outside(x):
@@ -162,6 +167,7 @@ def test_batch_with_feasible_infeasible_and_unbounded_members():
     assert 0.5 <= batch.violation[1] <= 1 + 1e-9
 
 
+@pytest.mark.slow
 def test_cone_constraint_by_distance():
     def c(x):
         return x[0] + x[1], jnp.stack([1 - x[0] ** 2, x[1]])

@@ -61,6 +61,7 @@ def test_profile_agrees_with_lmfit():
         assert_allclose([fit.lower[name], fit.upper[name]], [lower[1], upper[1]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_profile_ends_that_are_never_reached():
     def saturation(t, top, half):
         return top * t / (half + t)
@@ -181,6 +182,7 @@ def test_errors_name_the_cause(options, text):
 
 
 @pytest.mark.parametrize("loss", ["linear", "poisson", "huber"])
+@pytest.mark.slow
 def test_intervals_cover_as_often_as_they_should(loss):
     rng, count, truth = np.random.default_rng(1), 250, np.array([20, 0.8, 2])
     mean = decay(T, *truth, np)

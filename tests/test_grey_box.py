@@ -46,6 +46,7 @@ PRODUCTS = {"jvp": lambda x, v, y: jacobian(x, y) @ v, "vjp": lambda x, w, y: w 
         ("products", "linear", pl.FastGradient()),
     ],
 )
+@pytest.mark.slow(but=["linear"])
 def test_matches_jax_and_repeats_no_point(given, loss, subsolver):
     values, slopes = [], []
     options = {"jacobian": {"jacobian": recording(jacobian, slopes)}, "products": PRODUCTS}
@@ -185,6 +186,7 @@ def test_errors(call, error, named):
 
 
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode])
+@pytest.mark.slow
 def test_ode_integrated_by_diffrax(adjoint):
     def c(x):
         term, solver = diffrax.ODETerm(lambda t, y, _: -x[1] * y), diffrax.Heun()

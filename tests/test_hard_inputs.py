@@ -13,7 +13,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
 
 # One loss for each dense subsolver.
 losses = pytest.mark.parametrize(
-    "h", [pl.SquaredL2(), pl.L1Norm(), pl.Huber(0.5)], ids=lambda h: type(h).__name__
+    "h",
+    [pl.SquaredL2(), pl.L1Norm(), pytest.param(pl.Huber(0.5), marks=pytest.mark.slow)],
+    ids=lambda h: type(h).__name__,
 )
 T = np.arange(5.0)
 
@@ -208,6 +210,7 @@ def test_tolerance_below_rounding(h, rtol):
         (lambda x: -(x**2), pl.Linear(), pl.L1Norm(0.1)),
     ],
 )
+@pytest.mark.slow(but=["h0"])
 def test_unbounded_below(c, h, g):
     solution = pl.solve(c, np.ones(2), h, g)
     assert solution.status == pl.Status.UNBOUNDED
@@ -255,12 +258,14 @@ class TestTypes:
         assert_allclose(solution.x, [3, 1], rtol=1e-6)
 
     @losses
+    @pytest.mark.slow(but=["SquaredL2"])
     def test_float32_while_x64_is_on(self, h):
         with jax.numpy_dtype_promotion("strict"):
             solution = solved(lambda x: x - 2, np.float32(0.5), h, pl.Box(0, 1))
         assert solution.x == 1
         assert solution.x.dtype == solution.value.dtype == solution.dual.dtype == np.float32
 
+    @pytest.mark.slow
     def test_mixed_precision_uses_the_lower(self):
         args = T, 3 * T + 1.1
         assert solved(self.line, np.float32([0, 0]), pl.L1Norm(), args=args).x.dtype == np.float32
@@ -274,6 +279,7 @@ class TestTypes:
         assert_allclose(solution.x, [2, 0.5], rtol=1e-5)
 
     @losses
+    @pytest.mark.slow(but=["SquaredL2"])
     def test_complex_residual_and_unknown(self, h):
         assert_allclose(solved(lambda x: (1 + 1j) * x - (1 + 3j), 0.0, h).x, 2, rtol=1e-9)
         assert_allclose(solved(lambda z: z - (1 + 2j), 0j, h).x, 1 + 2j, rtol=1e-12)

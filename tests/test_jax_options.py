@@ -54,6 +54,7 @@ def strictly():
 
 
 @pytest.mark.parametrize("name", DIFFERENTIATED | EVALUATED)
+@pytest.mark.slow(but=["squares", "l1", "steps"])
 def test_solves_trace_with_no_rank_promotion_and_no_leak(name):
     function = jax.jacrev(DIFFERENTIATED[name]) if name in DIFFERENTIATED else EVALUATED[name]
     with strictly():

@@ -210,6 +210,7 @@ def test_export_with_a_symbolic_batch_size(mapped):
     assert_allclose(exported.call(np.array([4.0, 9.0, 16.0])), [2, 3, 4])
 
 
+@pytest.mark.slow
 def test_export_called_with_sharded_data():
     run_python("""
 import jax, numpy as np, proxlin_jax as pl

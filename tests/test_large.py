@@ -28,6 +28,7 @@ def control(name, intervals, first=None, **options):
         ("rocket", -1.01282, 23, None),
     ],
 )
+@pytest.mark.slow(but=["obstacle"])
 def test_control_takes_about_as_many_steps_as_ipopt(name, optimum, steps, sparse):
     result = control(name, 50, sparse=sparse)
     assert_allclose(result.value, optimum, rtol=1e-5)
@@ -42,6 +43,7 @@ def test_control_in_float32():
     assert_allclose(result.value, 1.6212, rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_control_under_vmap_and_grad():
     def outcome(first):
         result = control("oscillator", 40, first)
@@ -53,6 +55,19 @@ def test_control_under_vmap_and_grad():
     assert_allclose(slopes[0] @ np.array([1, 2]), (values[1] - values[2]) / 2e-4, rtol=1e-5)
 
 
+def test_program_with_too_small_a_pattern_is_no_success_even_to_a_loose_atol():
+    def eq(x):
+        return x[::2] + x[1::2] - 1 + 0.1 * jnp.roll(x[::2], 1)
+
+    def f(x):
+        return jnp.sum((x - jnp.arange(8)) ** 2)
+
+    pattern = np.repeat(np.eye(4, dtype=bool), 2, axis=1)
+    with pytest.warns(pl.SolveWarning, match="INVALID"):
+        pl.minimize(f, np.zeros(8), eq=eq, sparse=pattern, atol=1e-2)
+
+
+@pytest.mark.slow
 def test_large_program_with_a_budget_leaves_a_saddle_and_knows_infeasibility():
     def solve(total):
         return pl.minimize(
@@ -119,6 +134,7 @@ RHO = {
 
 
 @pytest.mark.parametrize("loss", RHO)
+@pytest.mark.slow(but=["huber"])
 def test_loss_acts_on_norms(loss):
     points = np.random.default_rng(0).standard_t(3, (2, 12))
     solution = pl.least_squares(
@@ -133,6 +149,7 @@ def test_loss_acts_on_norms(loss):
     assert solution.value <= polished.fun + 1e-9
 
 
+@pytest.mark.slow
 def test_loss_on_norms_widens_a_given_pattern():
     def residual(x):
         return jnp.stack([x - 1, 2 * x[::-1] - jnp.arange(6)], axis=1)
@@ -147,6 +164,7 @@ def test_loss_on_norms_widens_a_given_pattern():
         pl.least_squares(residual, np.zeros(6), loss_axis=2)
 
 
+@pytest.mark.slow
 def test_sparse_fit_of_sets_with_a_shared_rate(monkeypatch):
     def model(t, rate, heights, unused):
         return heights[:, None] * jnp.exp(-rate * t)

@@ -87,6 +87,7 @@ def test_errors_in_x_need_a_pointwise_model():
 
 
 @pytest.mark.parametrize("counted", [False, True])
+@pytest.mark.slow
 def test_derivatives_with_the_options_combined(counted):
     x, y, sigma_x = measured((40,))
     options = {"loss": "poisson", "profile": 0.9} if counted else {"sigma": 0.1, "sigma_x": sigma_x}

@@ -88,6 +88,7 @@ def assert_same_numbers(ours, theirs):
 @settings(max_examples=8)
 @given(st.integers(0, 2**32 - 1))
 @example(32)  # Here two operations have the same past, and only one has a cotangent.
+@pytest.mark.slow
 def test_random_loops_keep_their_derivatives(seed):
     x, t, w = jnp.array([0.0, 2]), jnp.arange(6.0) % 3, jnp.array([1.0, 0, 2, 3, 0, 1])
     plain = functools.partial(random_loop, seed)

@@ -89,6 +89,7 @@ def test_history():
 
 
 @pytest.mark.parametrize("subsolver", [None, pl.FastGradient()])
+@pytest.mark.slow(but=["None"])
 def test_warm_start_uses_the_dual_point_and_the_step_size(subsolver):
     options = {"h": pl.L1Norm(), "args": (T, Y + 1e-6 * T), "method": pl.Adaptive(subsolver)}
     earlier = fit(pl.L1Norm(), method=options["method"])
@@ -143,6 +144,7 @@ def test_pytrees_with_a_function_per_subtree():
 # A matrix product in `c` keeps a solve from becoming one kernel, so its loops are really batched.
 @pytest.mark.parametrize("c", [decay, lambda x, t, y: decay(np.eye(2) @ x, t, y)])
 @pytest.mark.parametrize("kind", [pl.SquaredL2, pl.L1Norm, pl.L2Norm])
+@pytest.mark.slow(but=["SquaredL2", "L1Norm-decay"])
 def test_vmap_matches_separate_solves(c, kind):
     def one(y, weight):
         return pl.solve(c, START, kind(weight), args=(T, y))
@@ -274,6 +276,7 @@ def test_import_changes_no_setting():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+@pytest.mark.slow
 def test_demo():
     output = subprocess.check_output([sys.executable, "-m", "proxlin_jax"], text=True)
     robust, squares = (float(line.split()[-6]) for line in output.splitlines()[-2:])

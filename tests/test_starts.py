@@ -25,6 +25,7 @@ def test_leaves_zero_and_changes_sign(start):
     assert repr(pl.solve(wells, start, pl.SquaredL2(), args=(1.0,), starts=32)) == repr(found)
 
 
+@pytest.mark.slow
 def test_fills_finite_bounds_and_follows_the_key():
     def fit(**options):
         return pl.curve_fit(

@@ -32,6 +32,7 @@ START = {"height": 1.0, "rate": 3.0}
     ],
     ids=["squares", "bounded L1", "minimax"],
 )
+@pytest.mark.slow(but=["squares", "L1"])
 def test_padded_passes_match_the_one_loop(h, g):
     def solve(t, y):
         return pl.solve(decay, START, h, g, args=(t, y), history=True, max_steps=40)

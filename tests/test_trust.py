@@ -155,6 +155,7 @@ def test_kink_in_the_model_ends_promptly():
     ("name", "optimum"),
     [("ODFITS", -2380.026774), ("DALLASS", -32393.2257), ("MGH10LS", 87.94585517)],
 )
+@pytest.mark.slow(but=["MGH10LS"])
 def test_badly_scaled_programs(name, optimum):
     p = hock_schittkowski.load(name, optimum)
     result = pl.minimize(p.f, p.start, eq=p.eq, ineq=p.ineq, bounds=p.bounds)
@@ -172,6 +173,7 @@ def test_peak_whose_best_rise_rate_is_infinite():
 @pytest.mark.parametrize(
     ("loss", "dtype"), [("linear", "float64"), ("linear", "float32"), ("l1", "float64")]
 )
+@pytest.mark.slow(but=["linear-float64"])
 def test_rough_starts_give_no_false_success_and_no_ascent(loss, dtype):
     successes = 0
     for name in ("Gaussian", "sine", "two decays", "step"):

@@ -60,6 +60,11 @@ def _sum_of_logs(array: jax.Array) -> jax.Array:
     return np.log(2) * jnp.sum(exponents) + jnp.log(jnp.prod(mantissas))
 
 
+def irregular(like: jax.Array) -> jax.Array:
+    """Return a vector like this one, of numbers in (−1, 1] that follow no symmetry of a problem."""
+    return jnp.cos(jnp.arange(like.size, dtype=like.dtype) ** 2)
+
+
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return the inner product of two real vectors, as a reduction that XLA can fuse."""
     return jnp.sum(a * b)

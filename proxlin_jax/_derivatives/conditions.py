@@ -7,7 +7,7 @@ are `Jᵀ w + v = 0`, and that each subgradient is a fixed point of its function
 import jax
 import jax.numpy as jnp
 
-from .._core.numerics import epsilon, inner
+from .._core.numerics import epsilon, inner, irregular
 from .._core.trees import ravel, unravel
 from .._functions.term import Term
 from .._linearization.problem import Composite
@@ -98,9 +98,7 @@ def _off_weak_kinks(
     Otherwise rounding would decide whether that kink is active, and differently in each use. Only
     there is the proximal map not linear, so everywhere else two opposite nudges cancel.
     """
-    irregular = jnp.cos(jnp.arange(y.size, dtype=y.dtype) ** 2)
-    nudge = (
-        epsilon(y) ** 0.5 * h.weights() * w_size / h.count**0.5 * (irregular + jnp.sign(irregular))
-    )
+    offsets = irregular(y)
+    nudge = epsilon(y) ** 0.5 * h.weights() * w_size / h.count**0.5 * (offsets + jnp.sign(offsets))
     ahead, behind = (h.moreau(y, t * (w + sign * nudge), t)[0] for sign in (1, -1))
     return jnp.asarray(y + jax.lax.stop_gradient((ahead - y) + (behind - y)))

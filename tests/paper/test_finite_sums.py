@@ -176,6 +176,7 @@ def test_algorithm_6_runs_the_cheaper_scheme_for_its_count_of_epochs():
     assert np.array_equal(x[0], x[1]) and not np.array_equal(x[0], x[2])
 
 
+@pytest.mark.slow
 def test_weighted_vector_components_through_smoothing():
     points = np.array([[0.0, 0], [4, 0], [0, 3], [4, 3], [9, 9]])
     weights, epsilon, beta = np.array([1.0, 1.5, 0.5, 0.7, 1.2]), 0.1, 0.1

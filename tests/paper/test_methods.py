@@ -32,6 +32,7 @@ def solve(method, h=None, x0=(1.0, 1.0), b=B, g=None, **options):
         lambda t: pl.Adaptive(pl.Nesterov("dual", 100 * t)),
     ],
 )
+@pytest.mark.slow(but=["ProxLinear"])
 def test_batches_of_data_and_of_constants(make):
     def one(t, b):
         return solve(make(t), b=b)

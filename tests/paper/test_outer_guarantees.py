@@ -124,6 +124,7 @@ def test_theorem_6_7(seed):
 @pytest.mark.parametrize(
     "options", [{"form": "dual"}, {"form": "primal"}, {"form": "dual", "continuation": True}]
 )
+@pytest.mark.slow(but=["options0"])
 def test_smoothing_meets_its_target_on_the_original_problem(options):
     # The tilt holds each minimiser of the smoothed problem about ν away from the kink. So too
     # large a ν leaves a large prox-gradient, however well that problem is solved.
@@ -199,6 +200,7 @@ def tight_errors(count):
     return 1e-3 / (count + 1.0) ** 5
 
 
+@pytest.mark.slow
 def test_theorem_8_8():
     mu, errors = 2.0, tight_errors(K - 1)
     values, gradients, _ = convex_run(pl.Accelerated(mu, inner=pl.DualStationarity(tight_errors)))
@@ -207,6 +209,7 @@ def test_theorem_8_8():
     assert np.all(gradients <= 48 * mu**2 / (mu - CONVEX_MU) * (mu * RADIUS2 + 12 * noise) / CUBIC)
 
 
+@pytest.mark.slow
 def test_theorem_8_9():
     mu, errors = 2.0, tight_errors(K - 1)
     method = pl.Accelerated(mu, pl.Nesterov("dual"), pl.DualityGap(tight_errors))
@@ -220,6 +223,7 @@ def test_theorem_8_9():
 
 
 @pytest.mark.parametrize("t0", [0.5, 1000.0])
+@pytest.mark.slow
 def test_lemma_b_1_and_theorem_b_2(t0):
     values, gradients, states = convex_run(pl.Accelerated(t0=t0))
     first, most = 2 / t0, max(2 / t0, 4 * CONVEX_MU)

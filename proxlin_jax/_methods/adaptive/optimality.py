@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.numerics import divide, epsilon, inner, magnitude
+from ..._core.numerics import divide, epsilon, inner, irregular, magnitude
 from ..._functions.term import Term
 from ..._linalg.jacobians import Jacobian, Products
 from ..._linearization.point import Point, Scales
@@ -113,7 +113,7 @@ def secant_curvatures(problem: Composite, candidate: Candidate, jacobian: Jacobi
     """Estimate `curvatures` from one difference of gradients, where there is no Hessian."""
     x, w = candidate.point.x, candidate.w
     size = jnp.abs(x) + magnitude(x) / x.size**0.5
-    signs = jnp.sign(jnp.cos(jnp.arange(x.size, dtype=x.dtype) ** 2))
+    signs = jnp.sign(irregular(x))
     z = x + epsilon(x) ** 0.25 * jnp.where(size > 0, size, 1) * signs
     z = z if problem.g is None else problem.g.project(z)
     change = problem.c.pull(z, w) - jacobian.vjp(w)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.numerics import epsilon, inner
+from ..._core.numerics import epsilon, inner, irregular
 from ..._linalg.curvature import Curvature
 from ..._linalg.jacobians import Dense, Matrix
 from . import constants
@@ -67,7 +67,7 @@ def direction(
         least = stationary * constants.SADDLE * root * unit / n
         return jnp.where(k == 0, least, least + first * growth.astype(y.dtype) ** (k - 1))
 
-    push = (stationary & free) * constants.PUSH * jnp.cos(jnp.arange(n, dtype=y.dtype) ** 2)
+    push = (stationary & free) * constants.PUSH * irregular(y[:n])
     b = region.residual(c, y) + compliance * gradient[n:]
     u, dw, tries = newton.step(gradient[:n] / scale, b, shift, push)
     dy = jnp.concatenate([u / scale, compliance * (dw - gradient[n:])])

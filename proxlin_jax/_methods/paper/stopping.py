@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.counts import tally
-from ..._core.numerics import divide, epsilon, norm
+from ..._core.numerics import divide, epsilon, irregular, norm
 from ..._core.status import Status, first_status
 from ..._linalg.jacobians import Matrix
 from ..._linearization.problem import Composite
@@ -61,7 +61,7 @@ def _gradient_scale(problem: Composite, point: LinearizationPoint) -> tuple[jax.
     weights, m = problem.h.weights(), point.c.size
     if not isinstance(point.jacobian, Matrix):
         # Irregular signs, so that the rows do not cancel as they do at a stationary point.
-        signs = jnp.cos(jnp.arange(m, dtype=point.c.dtype) ** 2)
+        signs = irregular(point.c)
         size, operations = norm(problem.c.products(point.y).vjp(weights * signs)), tally(c=1, vjp=1)
     else:
         size, operations = norm(point.jacobian.column_norms(weights)), tally()
