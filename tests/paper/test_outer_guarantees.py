@@ -192,6 +192,7 @@ def test_theorem_8_5_when_nonconvex():
     squared = gradient_norm(np.asarray(y), 1 / mu, box=box) ** 2
     bound = 24 * mu**2 / (mu - MU) * diameter2 * (mu + K * (r + rho / 2 * (K + 3))) / CUBIC
     assert np.all(np.minimum.accumulate(squared) <= bound)
+    assert states.counts.inner_steps[-1] < 10_000  # No inner solve chases rounding errors.
     # A method that never moved would break the bound at its eighth step.
     assert bound[7] < gradient_norm(x0, 1 / mu, box=box) ** 2
 

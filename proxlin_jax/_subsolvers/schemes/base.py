@@ -97,7 +97,9 @@ def iterate(run: Run, model: Model, accuracy: Accuracy, name: str) -> Step:
             return ~(steps.astype(dtype) < count)
         if rule == "stationarity" and run.stationarity:  # Algorithms 4 and 9
             return ~(run.stationarity(state) > accuracy.floor)
-        return _is_gap_met(model, certify(model, run.candidate(state)), accuracy)  # 2 and 10
+        met = _is_gap_met(model, certify(model, run.candidate(state)), accuracy)  # 2 and 10
+        # A dual point that is stationary to rounding can no longer move, whatever its gap.
+        return met | (run.stationarity(state) <= 0) if run.stationarity else met
 
     def advance(loop: _Loop) -> _Loop:
         state, steps = run.advance(loop.state), loop.steps + 1
