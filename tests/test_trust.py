@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import proxlin_jax as pl
 from benchmarks import rough_starts
-from benchmarks.problems import hock_schittkowski, isis
+from benchmarks.problems import classics, hock_schittkowski, isis
 from benchmarks.problems.everyday import MODELS
 
 quiet = pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
@@ -202,3 +202,32 @@ def test_subproblems_that_only_ever_give_nan_end_the_solve():
 def test_objective_that_starts_at_zero_is_solved_to_full_accuracy(size):
     result = pl.minimize(lambda x, size: size * (jnp.exp(x) - 1 - 1.001 * x), 0.0, args=(size,))
     assert_allclose(result.x, np.log(1.001), rtol=1e-9)
+
+
+def test_a_steep_inactive_constraint_excuses_no_gradient():
+    def solve(floor):
+        return pl.minimize(lambda x: x, -1.0, ineq=lambda x: x**2 + 1, bounds=(floor, 0))
+
+    assert_allclose(solve(-1e15).x, -1e15)
+    with pytest.warns(pl.SolveWarning):
+        assert not solve(-np.inf).success
+
+
+def test_a_steep_inactive_piece_of_a_maximum_excuses_no_gradient():
+    with pytest.warns(pl.SolveWarning):
+        assert not pl.solve(lambda x: jnp.stack([x, -(x**2) - 9]), -1.0, pl.Max()).success
+
+
+@pytest.mark.parametrize(
+    ("h", "method"),
+    [(pl.Max(), None), (pl.Hinge(), None), (pl.Max(), pl.ProxLinear(0.03))],
+    ids=["Max", "Hinge", "paper"],
+)
+def test_masked_entries_do_not_hide_the_rest(h, method):
+    def c(x, mask):
+        return jnp.append(classics.MINIMAX["CB2"][0](x), jnp.full(6, mask))
+
+    plain, *masked = (
+        pl.solve(c, [1.0, 1.0], h, args=(mask,), method=method) for mask in (-1.0, -1e20, -1e100)
+    )
+    assert_allclose([solution.value for solution in masked], plain.value, rtol=1e-9)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._core.layout import Layout
-from .._core.numerics import divide, magnitude, typical
+from .._core.numerics import divide, epsilon, magnitude, typical
 from .._core.trees import PyTree, is_complex
 from .base import ConvexFunction
 from .plq import PLQ
@@ -131,10 +131,13 @@ class Term:
         """Equalise the positive steps of entries that the proximal map cannot treat apart."""
         return self.layout.spread(self.function._steps(self.layout.gather(t), typical))
 
-    def typical_scales(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def typical_scales(
+        self, y: jax.Array, terms: jax.Array | None = None
+    ) -> tuple[jax.Array, jax.Array]:
         """Return typical norms of a subgradient and of the argument, at the scale of `y`.
 
-        Both are Euclidean norms over the entries, in the units set by `weights`.
+        Both are Euclidean norms over the entries, in the units set by `weights`. With `terms`, the
+        size of what is summed in each entry, huge entries that the function ignores do not count.
         """
         weights = self.weights()
         if self.function._is_square:
@@ -146,7 +149,13 @@ class Term:
         rise = jnp.maximum(self.change(zero, probe), self.change(zero, -probe))
         c_size = size * self.count**0.5
         w_size = rise / c_size
-        return jnp.where((w_size > 0) & jnp.isfinite(w_size), w_size, 1), c_size
+        w_size = jnp.where((w_size > 0) & jnp.isfinite(w_size), w_size, 1)
+        if terms is None or self.function._has_linear_part:
+            return w_size, c_size
+        # What counts shows in the value, unless terms cancel. Then the least entry stands in.
+        least = jnp.min(jnp.where(weights > 0, weights * (jnp.abs(y) + terms), jnp.inf))
+        length = jnp.maximum(jnp.abs(self.value(y) - self.value(zero)) / w_size, least)
+        return w_size, jnp.fmin(c_size, jnp.where(length > 0, length, 1) * epsilon(y) ** (-1 / 3))
 
     def _step(self, t: ArrayLike) -> PyTree:
         if jnp.ndim(t) == 0:

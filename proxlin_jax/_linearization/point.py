@@ -59,11 +59,11 @@ class Scales:
     def at(cls, h: Term, point: Point) -> Self:
         """Measure them."""
         x, c, columns, jacobian, curvature = point
-        w_size, c_size = h.typical_scales(c)
         if jacobian is None:
             terms = divide(magnitude(columns * x) / h.count**0.5, h.weights())
         else:
             terms = jacobian.terms(x)
+        w_size, c_size = h.typical_scales(c, terms)
         if jacobian is not None and h.function._is_square:
             # A huge residual that no unknown can move is no guide to the size of a step.
             overlap = jnp.max(divide(jacobian.absolute().vjp(jnp.abs(h.gradient(c))), columns))

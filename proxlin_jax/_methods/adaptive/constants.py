@@ -52,6 +52,9 @@ SLIGHT = 1e3  # A gain of fewer rounding errors than this, as along a kink, is n
 CREEPING = 0.01  # Nor is this share of √rtol in a large sparse fit, whose points may recede.
 SHRINKING = 0.9  # A sequence that falls by this factor is still converging.
 
+# The test of success.
+INACTIVE = 10.0  # An entry of `c` this much above all that counts cannot have a typical multiplier.
+
 # The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.
 FACTORIZING_ACCURACY = 0.1, 0.1  # Further digits cost a Newton-type subsolver little,
 MATRIX_FREE_ACCURACY = 0.1, 0.5  # and a first-order one much.

@@ -37,8 +37,22 @@ class Candidate(NamedTuple):
     def multiplier_sizes(self) -> jax.Array:
         """Return for each entry of `c` the larger of its multiplier and a typical one."""
         h, c = self.h, self.point.c
-        nearby = h.gradient(c) if h.is_smooth else h.weights() * self.scales.w / h.count**0.5
-        return jnp.maximum(jnp.abs(self.w), jnp.abs(nearby))
+        if h.is_smooth:
+            return jnp.maximum(jnp.abs(self.w), jnp.abs(h.gradient(c)))
+        typical = h.weights() * self.scales.w / h.count**0.5
+        return jnp.maximum(jnp.abs(self.w), jnp.fmin(typical, self._plausible_multipliers()))
+
+    def _plausible_multipliers(self) -> jax.Array:
+        """Limit the multiplier of an entry far larger than all that counts in the objective.
+
+        It is an inactive constraint or piece, and however steep it is, it must excuse no gradient.
+        """
+        (x, c, _, _, curvature), terms = self.point, self.scales.terms
+        counted = inner(jnp.abs(self.w), terms + jnp.abs(c)) + inner(jnp.abs(self.v), jnp.abs(x))
+        if curvature is not None:
+            counted += inner(jnp.abs(curvature.diagonal() * x), jnp.abs(x))
+        distance = jnp.maximum(jnp.abs(c) - epsilon(c) ** 0.5 * terms, 0)
+        return divide(constants.INACTIVE * counted, distance, jnp.inf)
 
     def sensitivity(self) -> jax.Array:
         """Return `|w|·|J||x| + |v|·|x|`, the effect of a relative change of `x`."""

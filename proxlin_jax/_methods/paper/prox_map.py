@@ -128,6 +128,7 @@ class ProxMap:
 
         unit, operations = self._column_norm(point.jacobian, point, guess)
         ones = jnp.ones_like(v)
+        terms = None if isinstance(point.jacobian, Products) else point.jacobian.terms(point.y)
         model = Model(
             problem.h,
             g,
@@ -136,7 +137,7 @@ class ProxMap:
             point.jacobian.scaled(unit * ones),
             alpha * unit * ones,
             1 / (alpha * t * unit**2),
-            problem.h.typical_scales(point.c),
+            problem.h.typical_scales(point.c, terms),
             components=problem.components,
             linearized=(point.y, unit * ones),
         )
