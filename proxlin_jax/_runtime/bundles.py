@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 # Copying a longer array would cost more than passing it.
-_LONGEST_JOINED = 1024
+_LONGEST_JOINED = 128
 
 
 @jax.tree_util.register_dataclass
