@@ -19,7 +19,7 @@ from .harness import Timed, compiled, race
 from .problems.fits import MODELS
 from .report import Report
 
-_CHUNK = 256
+_CHUNK = 128  # One window.
 
 
 def executed(entry: Timed) -> collections.Counter[str]:

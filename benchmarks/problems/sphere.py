@@ -13,8 +13,6 @@ import numpy as np
 from .data import data_file
 from .pose_graph import read_g2o
 
-LEAST_SUM = 1687.04
-
 
 class Graph(NamedTuple):
     """Edges from poses `i` to poses `j`, with the weights of position and of rotation."""

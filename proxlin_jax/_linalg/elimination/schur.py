@@ -22,8 +22,6 @@ from .blocks import times, transposed_times, whitened
 
 # Pairs of blocks of `Z` that one matrix product adds up, and that stay in the cache together.
 _MOST_IN_A_PRODUCT, _MOST_AT_ONCE = 32, 2048
-# Up to this order of blocks, a fused sum is faster than a product of matrices.
-_MOST_SUMMED = 12
 # LAPACK multiplies this much faster than the rest.
 _DENSE_SPEED = 30
 
@@ -127,11 +125,7 @@ class Schur(OnDevice):
 
         def subtract(blocks: jax.Array, pairs: Any) -> tuple[jax.Array, None]:
             left, right = (take(z, index).reshape(len(index), -1, q) for index in pairs[:2])
-            if q <= _MOST_SUMMED:
-                products = jnp.sum(left[..., None] * right[:, :, None], axis=1)
-            else:
-                products = jnp.einsum("gka,gkb->gab", left, right)
-            return combine_at(blocks, pairs[2], -products), None
+            return combine_at(blocks, pairs[2], -jnp.einsum("gka,gkb->gab", left, right)), None
 
         blocks = varying(blocks.reshape(c * c, q, q))
         if self._left.size:
