@@ -16,6 +16,8 @@ _MOST_FOR_LOOPS = 16
 _MOST_UNROLLED = 5
 # With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
 _FEWEST_ROWS_FOR_GRAM = 4096
+# A library multiplies so few long vectors by one another more slowly than one at a time.
+_MOST_ROW_BY_ROW = 8
 
 
 class Factor(NamedTuple):
@@ -31,7 +33,10 @@ class Factor(NamedTuple):
         """Factorise `Aᵀ A + diag(diagonal)`, without losing digits to its squared condition."""
         if not isinstance(rows := columns.shape[1], int) or rows < _FEWEST_ROWS_FOR_GRAM:
             return cls._by_qr(columns, diagonal)
-        gram = columns @ columns.T + jnp.diag(diagonal)
+        if len(columns) <= _MOST_ROW_BY_ROW:
+            gram = jax.lax.map(lambda row: columns @ row, columns) + jnp.diag(diagonal)
+        else:
+            gram = columns @ columns.T + jnp.diag(diagonal)
         factor = cls(jnp.eye(len(gram), dtype=gram.dtype)).times(gram)
         # This bounds the condition of `gram` with its diagonal scaled to 1, to a factor of `n`.
         condition = jnp.sum(factor.inverse**2 * jnp.diagonal(gram))
