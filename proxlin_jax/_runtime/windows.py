@@ -32,6 +32,8 @@ def evaluate_in_windows(jaxpr: Any, consts: Sequence[Any], *arguments: Any) -> l
         results = apply(*(value.array for value in operation.inputs))
         for value, result in zip(operation.outputs, results, strict=True):
             value.array = result
+        # A rule outlives the trace, and must not keep its tracers alive through the operation.
+        operation.inputs, operation.outputs = [], []
     return [value.array for value in outputs]
 
 
