@@ -22,8 +22,8 @@ from tests.compositions import compare, describe
 
 # A solve stops within about 1e-8 of its answer, and the layers amplify that a little.
 TOLERANCE = 1e-6
-# Seeds of cheap solves, which between them have every layer.
-SAMPLE = (2, 3, 11, 20, 25, 8, 16)
+# Seeds of cheap solves, which between them have every layer, and both derivatives of the default.
+SAMPLE = (2, 3, 11, 20, 25, 8, 16, 27, 38)
 PATIENCE = 900  # Seconds, after which a composition is taken to hang.
 WORKER = "import sys, tests.test_compositions as t; t.work(map(int, sys.argv[1:]))"
 

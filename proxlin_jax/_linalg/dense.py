@@ -34,9 +34,10 @@ class Factor(NamedTuple):
         if not isinstance(rows := columns.shape[1], int) or rows < _FEWEST_ROWS_FOR_GRAM:
             return cls._by_qr(columns, diagonal)
         if len(columns) <= _MOST_ROW_BY_ROW:
-            gram = jax.lax.map(lambda row: columns @ row, columns) + jnp.diag(diagonal)
+            gram = jax.lax.map(lambda row: columns @ row, columns)
         else:
-            gram = columns @ columns.T + jnp.diag(diagonal)
+            gram = columns @ columns.T
+        gram += jnp.diag(diagonal)
         factor = cls(jnp.eye(len(gram), dtype=gram.dtype)).times(gram)
         # This bounds the condition of `gram` with its diagonal scaled to 1, to a factor of `n`.
         condition = jnp.sum(factor.inverse**2 * jnp.diagonal(gram))
