@@ -68,19 +68,21 @@ def check(name):
     def solve(hessian):
         jacobian = Sparse(pattern.packed(products), dense[pattern.long], pattern)
         curvature = Curvature(hessian[pattern.hessian.places], np.True_, pattern.hessian)
-        return of_sparse(jacobian, weights, diagonal, curvature, stiff=True).solve(b)
+        factor = of_sparse(jacobian, weights, diagonal, curvature, stiff=True)
+        return factor.solve(b), factor.added
 
     whole = dense.T * weights @ dense + np.diag(diagonal) + hessian
-    assert_allclose(solve(hessian), np.linalg.solve(whole, b), atol=1e-10)
+    assert_allclose(solve(hessian)[0], np.linalg.solve(whole, b), atol=1e-10)
     modified = 0
     for k in rng.choice(n, 5):
         spoilt = hessian.copy()
         spoilt[k, k] = -1e4
-        x = solve(spoilt)
+        x, added = solve(spoilt)
         if kind == "Band" and np.isfinite(x).all():
             # The pivot has changed its sign, so only that unknown's equation is modified.
             assert_allclose(np.delete(whole @ x - b, k), 0, atol=1e-9)
             assert x @ b > 0
+            assert_allclose((whole - hessian + spoilt) @ x + added * x, b, atol=1e-9)
             modified += 1
         else:
             assert np.isnan(x).any()

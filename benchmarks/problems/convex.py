@@ -1,5 +1,6 @@
 """Every convex function beside its CVXPY form, and convex problems that pair them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -146,4 +147,8 @@ def optimum(h: Twin, g: Twin, a: np.ndarray, b: np.ndarray) -> float:
     y = cp.reshape(a @ cp.vec(x, order="C"), b.shape, order="C") - b
     (h_value, h_constraints), (g_value, g_constraints) = h.form(y), g.form(x)
     problem = cp.Problem(cp.Minimize(h_value + g_value), h_constraints + g_constraints)
-    return float(problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND))
+    solve = functools.partial(problem.solve, canon_backend=cp.SCIPY_CANON_BACKEND)
+    try:
+        return float(solve(solver=cp.CLARABEL))
+    except cp.SolverError:
+        return float(solve(solver=cp.SCS, eps=1e-10))

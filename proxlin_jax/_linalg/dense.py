@@ -1,9 +1,11 @@
 """Factorising the matrices of Newton steps."""
 
+import itertools
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from .._core.numerics import epsilon, inner, sum_of_products
@@ -16,8 +18,14 @@ _MOST_FOR_LOOPS = 16
 _MOST_UNROLLED = 5
 # With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
 _FEWEST_ROWS_FOR_GRAM = 4096
-# A library multiplies so few long vectors by one another more slowly than one at a time.
-_MOST_ROW_BY_ROW = 8
+# Up to this many long columns, a fused loop multiplies them faster than a library does.
+_MOST_FUSED, _FEWEST_ROWS_FUSED = 12, 8192
+
+
+def is_tall(columns: jax.Array) -> bool:
+    """Tell whether products with these few long columns are better written out as sums."""
+    n, m = columns.shape
+    return isinstance(m, int) and m >= _FEWEST_ROWS_FUSED and n <= _MOST_FUSED
 
 
 class Factor(NamedTuple):
@@ -33,11 +41,7 @@ class Factor(NamedTuple):
         """Factorise `Aᵀ A + diag(diagonal)`, without losing digits to its squared condition."""
         if not isinstance(rows := columns.shape[1], int) or rows < _FEWEST_ROWS_FOR_GRAM:
             return cls._by_qr(columns, diagonal)
-        if len(columns) <= _MOST_ROW_BY_ROW:
-            gram = jax.lax.map(lambda row: columns @ row, columns)
-        else:
-            gram = columns @ columns.T
-        gram += jnp.diag(diagonal)
+        gram = _gram(columns) + jnp.diag(diagonal)
         factor = cls(jnp.eye(len(gram), dtype=gram.dtype)).times(gram)
         # This bounds the condition of `gram` with its diagonal scaled to 1, to a factor of `n`.
         condition = jnp.sum(factor.inverse**2 * jnp.diagonal(gram))
@@ -175,6 +179,15 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
     if len(b) <= _MOST_UNROLLED:
         return sum_of_products(a[:, :, None], b[None], 1)
     return a @ b if len(a) > _MOST_FOR_LOOPS else jnp.sum(a[:, None, :] * b.T, axis=2)
+
+
+def _gram(columns: jax.Array) -> jax.Array:
+    if not is_tall(columns):
+        return columns @ columns.T
+    pairs = list(itertools.combinations_with_replacement(rows := list(columns), 2))
+    places = np.zeros((len(rows), len(rows)), int)
+    places[np.triu_indices(len(rows))] = np.arange(len(pairs))
+    return jnp.stack([inner(*pair) for pair in pairs])[np.maximum(places, places.T)]
 
 
 def row_of(array: jax.Array, i: jax.Array, axis: int = 0) -> jax.Array:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from .._core.numerics import magnitude, norm
+from .._core.numerics import magnitude, norm, sum_of_products
+from .._runtime.control import stored
+from .dense import is_tall
 from .sparse import Sparse
 
 
@@ -16,17 +18,24 @@ class Dense(NamedTuple):
 
     columns: jax.Array
 
+    @classmethod
+    def of(cls, columns: jax.Array) -> Self:
+        """Return a matrix that many fused products will read, and must not each compute again."""
+        return cls(stored(columns) if is_tall(columns) else columns)
+
     def jvp(self, u: jax.Array) -> jax.Array:
         """Return `J u`."""
+        if is_tall(self.columns):
+            return sum_of_products(self.columns, u[:, None], 0)
         return u @ self.columns
 
     def vjp(self, w: jax.Array) -> jax.Array:
         """Return `Jᵀ w`."""
-        return self.columns @ w
+        return jnp.sum(self.columns * w, axis=1) if is_tall(self.columns) else self.columns @ w
 
     def scaled(self, scale: jax.Array) -> Self:
         """Return the Jacobian with respect to `scale * x`."""
-        return type(self)(self.columns * (1 / scale)[:, None])
+        return self.of(self.columns * (1 / scale)[:, None])
 
     def times(self, factor: jax.Array) -> Self:
         """Return `factor * J`."""

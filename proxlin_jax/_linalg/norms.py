@@ -12,7 +12,7 @@ from .._runtime.sharding import varying
 from .jacobians import Jacobian
 
 # Probes go through `c` together while their images hold at most this many numbers.
-_PROBE_MEMORY = 2**20
+_PROBE_MEMORY = 2**17
 # The chance that a bound on the operator norm is too low.
 _RISK = 1e-6
 
@@ -28,13 +28,18 @@ def probe_norms(
     size = max(like.size, jax.eval_shape(product, like).size)
     together = max(1, min(probes, _PROBE_MEMORY // size))
 
-    def add(total: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        signs = varying(jax.random.rademacher(key, (together, like.size), like.dtype))
-        return jnp.hypot(total, norm(jax.vmap(product)(signs), axis=0)), None
-
     rounds = -(-probes // together)
+    assert rounds * together <= 32
+    words = jax.random.bits(key, (like.size,), jnp.uint32)  # Each bit serves one probe.
+
+    def add(total: jax.Array, bits: jax.Array) -> tuple[jax.Array, None]:
+        signs = 1 - 2 * (words >> bits[:, None] & 1).astype(like.dtype)
+        images = jax.vmap(product)(varying(signs))
+        return jnp.hypot(total, norm(images, axis=0) if together > 1 else images[0]), None
+
     start = varying(jnp.zeros(jax.eval_shape(product, like).shape, like.dtype))
-    norms = jax.lax.scan(add, start, jax.random.split(key, rounds))[0] / (rounds * together) ** 0.5
+    bits = jnp.arange(rounds * together, dtype=jnp.uint32).reshape(rounds, together)
+    norms = jax.lax.scan(add, start, bits)[0] / bits.size**0.5
     present = norms != 0
     logs = jnp.log(jnp.where(present, norms, 1))
     mean, variance = jnp.mean(logs, where=present), jnp.var(logs, where=present)

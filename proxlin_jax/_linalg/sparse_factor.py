@@ -33,9 +33,13 @@ _on_host = functools.lru_cache(maxsize=4)(OnHost)
 
 
 class Implicit(NamedTuple):
-    """A matrix that offers only solves. They give NaN unless it is positive definite."""
+    """A matrix that offers only solves. They give NaN unless it is positive definite.
+
+    `added` is what had to be added to its diagonal to make it so, where that is allowed.
+    """
 
     solve: Callable[[jax.Array], jax.Array]
+    added: jax.Array | None = None
 
     def energy(self, b: jax.Array) -> jax.Array:
         """Return `b · solve(b)`."""
@@ -87,7 +91,8 @@ def of_sparse(
         jnp.where(active & stiff, 0, len(_SHARES) - 1),
     )
     factor = first_definite(factorize, first, last, wanted)[0]
-    return plus_rows(Implicit(functools.partial(elimination.solve, factor)), rooted.long)
+    added = elimination.added(factor) if stiff and curvature is not None else None
+    return plus_rows(Implicit(functools.partial(elimination.solve, factor), added), rooted.long)
 
 
 def first_definite(
@@ -121,7 +126,7 @@ def plus_rows(main: Implicit, rows: jax.Array) -> Implicit:
         x = main.solve(b - multipliers @ rows)
         return x - cho_solve(root, rows @ x - multipliers) @ followers
 
-    return Implicit(solve)
+    return Implicit(solve, main.added)
 
 
 def iterative(product: Callable[[jax.Array], jax.Array], similar: Implicit) -> Implicit:
@@ -159,4 +164,4 @@ def bordered(
         extra = cho_solve(root, bottom - followers @ top)
         return jnp.concatenate([main.solve(top) - extra @ followers, extra])
 
-    return Implicit(solve)
+    return Implicit(solve, main.added)

@@ -134,7 +134,7 @@ class SmoothMap:
         reverse = (n > m or not self._has_forward) and self._has_reverse
         differentiate = jax.jacrev if reverse else jax.jacfwd
         matrix, y = differentiate(lambda x: (self._function(x),) * 2, has_aux=True)(x)
-        return y, Dense(matrix.T), tally(c=1, vjp=m) if reverse else tally(c=1, jvp=n)
+        return y, Dense.of(matrix.T), tally(c=1, vjp=m) if reverse else tally(c=1, jvp=n)
 
     def blank_matrix(self) -> Matrix:
         """Return zeros in the form that `matrix` gives."""

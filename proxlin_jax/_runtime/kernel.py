@@ -26,7 +26,7 @@ import jax
 import jax.numpy as jnp
 
 from .allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types, jax_is_tested
-from .jaxprs import equations, hoist
+from .jaxprs import Hoisted, equations, hoist
 from .sharding import varies
 from .windows import evaluate_in_windows
 
@@ -47,14 +47,17 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     program, captured = hoist(function)
     stopped = jax.lax.stop_gradient(captured)
     operations = list(equations(program.jaxpr))
+    supported = jax_is_tested() and not program.jaxpr.effects and not any(map(varies, captured))
+    fits = len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
+    if supported and not fits and _runs_on_a_cpu() and jax.device_count() == 1:
+        program, stopped = _tuned_if_large(program, stopped)
     calls_host = any(operation.primitive.name == "pure_callback" for operation in operations)
     if not program.jaxpr.effects and (calls_host or (large and _runs_on_a_cpu())):
         # Run together, members that have ended would go on working.
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))
-    supported = jax_is_tested() and not program.jaxpr.effects and not any(map(varies, captured))
     if not supported:
         return cast(T, program(stopped))
-    if len(operations) > _MOST_OPERATIONS or not all(map(_fits, operations)):
+    if not fits:
         outputs = evaluate_in_windows(program.jaxpr, stopped)
         return cast(T, jax.tree.unflatten(program.structure, outputs))
     # It uses JAX's internals, which another version may not have.
@@ -68,6 +71,15 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     inputs = {k: a for k, a in enumerate(stopped) if _is_unknown(captured[k])}
     outputs = bind_kernel(jax.make_jaxpr(with_constants)(inputs), *inputs.values())
     return cast(T, jax.tree.unflatten(program.structure, outputs))
+
+
+def _tuned_if_large(program: Hoisted, captured: list[Any]) -> tuple[Hoisted, list[Any]]:
+    from .xla_rewrites import evaluate_tuned, has_large_reduction  # noqa: PLC0415
+
+    if not has_large_reduction(program.jaxpr):
+        return program, captured
+    tuned, captured = hoist(lambda: evaluate_tuned(program.jaxpr, [], *captured, kind="large"))
+    return Hoisted(tuned.jaxpr, program.structure), captured
 
 
 def _runs_on_a_cpu() -> bool:

@@ -71,7 +71,7 @@ def _ordinary(*inputs: Any, jaxpr: Any, x64: bool, batches: tuple[_Batch, ...]) 
     if not batches:
         return _run(jax.core.eval_jaxpr, _together, *inputs, jaxpr=jaxpr, x64=x64, batches=())
     # Merged reductions take fewer launches, and read the members' arrays fewer times.
-    merged = functools.partial(evaluate_tuned, jaxpr.jaxpr, jaxpr.consts, in_kernel=False)
+    merged = functools.partial(evaluate_tuned, jaxpr.jaxpr, jaxpr.consts, kind="batch")
     with jax.enable_x64(x64):
         jaxpr = jax.make_jaxpr(merged)(*jaxpr.in_avals)
     return _run(evaluate_in_windows, _together, *inputs, jaxpr=jaxpr, x64=x64, batches=batches)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon, inner
 from .._functions.term import Term
+from .._linalg.sparse_factor import Implicit
 from .._runtime.control import select, while_loop
 from .hessians import convexify
 from .model import Accuracy, Guess, Model, Step, Subsolver
@@ -30,6 +31,7 @@ class _Point(NamedTuple):
 
 class _Iterate(NamedTuple):
     point: _Point
+    extra: jax.Array | None  # the damping that has made a sparse model convex where it was not
     infeasibility: jax.Array  # the share that remains of the first point's residuals
     taken: jax.Array
     solved: jax.Array
@@ -60,7 +62,7 @@ class InteriorPoint(Subsolver):
         eps = epsilon(first_gap)
 
         def advance(state: _Iterate) -> _Iterate:
-            point, length = _predict_and_correct(program, state.point)
+            point, length, extra = _predict_and_correct(program, state.point, state.extra)
             finite = jnp.isfinite(_gap(point) + jnp.sum(point.unknowns))
             point = select(finite, point, state.point)
             infeasibility = state.infeasibility * jnp.where(finite, 1 - length, 1)
@@ -70,16 +72,17 @@ class InteriorPoint(Subsolver):
             exact = (gap <= accuracy.floor + eps**2 * first_gap) & (infeasibility <= 100 * eps)
             solved = enough | exact
             going = finite & ~solved & (state.taken + 1 < self.max_steps)
-            return _Iterate(point, infeasibility, state.taken + 1, solved, going)
+            return _Iterate(point, extra, infeasibility, state.taken + 1, solved, going)
 
-        start = _Iterate(
-            first, jnp.ones_like(first_gap), jnp.zeros((), int), jnp.asarray(False), accuracy.wanted
-        )
+        sparse = model.curvature is not None and model.curvature.pattern is not None
+        extra, none = jnp.zeros_like(model.x) if sparse else None, jnp.zeros((), int)
+        whole, no = jnp.ones_like(first_gap), jnp.asarray(False)
+        start = _Iterate(first, extra, whole, none, no, accuracy.wanted)
         end = while_loop(lambda state: state.going, advance, start)
         gap = _gap(end.point) + end.infeasibility * first_gap
         step = program.step(end.point.unknowns, end.point.w, gap)
         operations = tally(end.taken, jvp=3, vjp=2, factorizations=1, inner_steps=1)
-        if model.curvature is not None and model.curvature.pattern is not None:
+        if sparse and model.curvature is not None:
             # The model was not convex along the path. No step makes the method add damping.
             failed = model.curvature.active & ~end.solved & (end.taken < self.max_steps)
             step = select(failed, Step.nothing(model, guess)._replace(gap=first_gap), step)
@@ -109,8 +112,10 @@ def _central_point(program: Program) -> _Point:
     return _Point(program.origin, w, slack, jnp.where(limited, mu / slack, 0))
 
 
-def _predict_and_correct(program: Program, point: _Point) -> tuple[_Point, jax.Array]:
-    """Take one step, and return the new point and the share of the step that was taken."""
+def _predict_and_correct(
+    program: Program, point: _Point, extra: jax.Array | None
+) -> tuple[_Point, jax.Array, jax.Array | None]:
+    """Take one step. Return the new point, the share of the step taken, and the new `extra`."""
     unknowns, w, slack, multiplier = point
     limited, (lower, upper) = program.limited, program.limits
     sign = jnp.asarray([[1], [-1]], w.dtype)
@@ -121,7 +126,11 @@ def _predict_and_correct(program: Program, point: _Point) -> tuple[_Point, jax.A
     # An equation has no compliance, so give it that of an active inequality.
     rigid = (mu + epsilon(mu) * program.mu) * (program.spread / program.mu) ** 2 / 100
     weights = jnp.where(lower == upper, 0, divide(1.0, compliance, 1 / rigid))
-    factor = program.factor(weights)
+    factor = program.damped(extra).factor(weights)
+    if extra is not None and isinstance(factor, Implicit) and factor.added is not None:
+        # Were a modification only in the matrix, the iterates would wander off a nonconvex spot.
+        extra += factor.added
+    program = program.damped(extra)
     mismatch = program.offset + program.apply(unknowns) - program.smoothing * w
 
     def direction(target: jax.Array) -> _Point:
@@ -147,4 +156,4 @@ def _predict_and_correct(program: Program, point: _Point) -> tuple[_Point, jax.A
     second_order = jnp.minimum(10 * length, 1) ** 2 * affine.slack * affine.multiplier
     step = direction(jnp.minimum(remaining, 1) ** 3 * mu - second_order)
     length = jnp.minimum((1 - jnp.clip(remaining, 1e-4, 1e-2)) * longest(step), 1)
-    return moved(step, length), length
+    return moved(step, length), length, extra

@@ -1,5 +1,8 @@
 """A model with piecewise linear-quadratic `h` and `g`, written as one quadratic program."""
 
+import copy
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -53,6 +56,14 @@ class Program:
         g_size = 0.0 if model.g is None else jnp.abs(model.g.value_inside(model.x))
         self.mu = (w_size * c_size + g_size) / m
         self.terms = m * len(h.shift) + g.shift.size
+
+    def damped(self, extra: jax.Array | None) -> "Program":
+        """Return the program with this added to the diagonal of `B`, for each entry of `u`."""
+        if extra is None:
+            return self
+        program = copy.copy(self)
+        program._model = dataclasses.replace(self._model, damping=self._model.damping + extra)
+        return program
 
     def apply(self, unknowns: jax.Array) -> jax.Array:
         """Return `A ξ`."""

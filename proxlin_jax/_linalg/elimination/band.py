@@ -76,6 +76,18 @@ class Band(OnDevice):
             length, start, written = length // 2, following, lanes * rounds
         return np.array(rows, np.int32)
 
+    @functools.cached_property
+    def _pivot(self) -> np.ndarray:
+        """Where each unknown's pivot is, among all the rounds' offsets and lanes, or else the end."""
+        lanes, b = self._lanes, self.width
+        queue, turn = np.full(self._schedule[-1, 1] + lanes + 1, -1), np.zeros(self._length + 1, int)
+        queue[: self._length] = np.arange(self._length)
+        for k, (read, write) in enumerate(self._schedule):
+            even, odd = queue[read : read + 2 * lanes].reshape(-1, 2).T
+            turn[even], queue[write : write + lanes] = k * b * lanes + np.arange(lanes), odd
+        inside = turn[self._level] + self._offset * lanes
+        return np.where(self._level < 0, len(self._schedule) * b * lanes, inside)
+
     def _queue(self, first: jax.Array) -> jax.Array:
         spare = int(self._schedule[-1, 1]) + self._lanes + 1 - self._length
         return jnp.pad(first, [*[(0, 0)] * (first.ndim - 1), (0, spare)])
@@ -110,6 +122,12 @@ class Band(OnDevice):
         followers = jax.vmap(functools.partial(self._solve_band, rounds))(cross)
         root = jax.lax.linalg.cholesky(corner.T - followers @ cross.T, symmetrize_input=False)
         return _Factor(rounds, followers, root), definite & jnp.isfinite(root[-1, -1])
+
+    def added(self, factor: _Factor) -> jax.Array:
+        """See `Elimination`. A pivot `p` has become `−p`, and `L⁻¹` has `−1 / √−p` in its place."""
+        inverse = jnp.stack([factor.rounds[:, k, k] for k in range(self.width)], axis=1)
+        added = jnp.where(inverse < 0, 2 / inverse / inverse, 0)
+        return take(jnp.pad(added.ravel(), (0, 1)), self._pivot)
 
     def solve(self, factor: _Factor, b: jax.Array) -> jax.Array:
         """See `Elimination`."""

@@ -44,6 +44,10 @@ class Elimination(abc.ABC):
     def solve(self, factor: Any, b: jax.Array) -> jax.Array:
         """Solve with a factor."""
 
+    def added(self, factor: Any) -> jax.Array | None:
+        """Return what modified pivots have added to the diagonal, if there can be any."""
+        return None
+
 
 class OnDevice(Elimination):
     """A factorisation in JAX, which keeps the matrix in one vector of `_size` numbers."""

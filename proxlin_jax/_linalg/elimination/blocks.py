@@ -16,10 +16,14 @@ def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None =
     """Return `L⁻¹ [I, *others]`, where `L Lᵀ` has the upper triangle of `matrices`.
 
     It is not finite unless that is positive definite, or its negative pivots are to be modified.
+    The row of a modified pivot has its sign changed, which marks it and leaves `L Lᵀ` as it is.
     """
 
-    def modified(pivot: jax.Array) -> jax.Array:
-        return pivot if modify is None else jnp.where(modify, jnp.abs(pivot), pivot)
+    def root(pivot: jax.Array) -> jax.Array:
+        if modify is None:
+            return jnp.sqrt(pivot)
+        sign = jnp.where(modify & (pivot < 0), -1, 1)
+        return sign * jnp.sqrt(sign * pivot)
 
     n = len(matrices)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype)[..., None], matrices.shape)
@@ -31,13 +35,13 @@ def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None =
         done: list[jax.Array] = []
         for k in range(n):
             row = functools.reduce(jnp.subtract, (above[k] * above for above in done), rows[k])
-            done.append(row / jnp.sqrt(modified(row[k])))
+            done.append(row / root(row[k]))
         return jnp.stack(done)[:, n:]
 
     def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
         row = jax.lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
         pivot = jax.lax.dynamic_index_in_dim(row, k, allow_negative_indices=False)
-        row *= jax.lax.rsqrt(modified(pivot))
+        row /= root(pivot)
         return jnp.where(index == k, row, rows - jnp.where(index > k, row[:n, None], 0) * row)
 
     return jnp.asarray(jax.lax.fori_loop(0, n, eliminate, varying(rows)))[:, n:]
