@@ -18,8 +18,8 @@ _COMPARED = "pendulum", "oscillator", "cart-pole"
 _COLUMNS = "seconds", "steps", "objective", "IPOPT seconds", "its steps", "its objective"
 
 
-def _ours(p: Control, intervals: int) -> Callable[[Any], pl.Minimum]:
-    return lambda first: pl.minimize(**p.arguments(intervals), args=(first,))
+def _ours(p: Control, intervals: int, **options: Any) -> Callable[[Any], pl.Minimum]:
+    return lambda first: pl.minimize(**p.arguments(intervals), args=(first,), **options)
 
 
 def _ipopt(p: Control, intervals: int) -> Callable[[Any], tuple[float, float]]:
@@ -46,9 +46,12 @@ def _ipopt(p: Control, intervals: int) -> Callable[[Any], tuple[float, float]]:
     return run
 
 
-def _row(report: Report, name: str, intervals: int, time: Callable[..., Timed]) -> None:
+def _row(report: Report, name: str, intervals: int, time: Any, **options: Any) -> None:
     first, peer = np.array((p := PROBLEMS[name]).first, float), _ipopt(p, intervals)
-    ours, theirs = time(_ours(p, intervals), first), Timed(peer, (first,), 0.0, peer(first))
+    ours, theirs = (
+        time(_ours(p, intervals, **options), first),
+        Timed(peer, (first,), 0.0, peer(first)),
+    )
     race(ours, theirs, rounds=3 if intervals > 100 else 11)
     value = f"{ours.result.value:.7g}" if ours.result.success else "failed"
     row = ours.seconds, ours.result.steps, value, theirs.seconds, theirs.result[0]
@@ -76,13 +79,16 @@ def _many(report: Report) -> None:
 
 
 def main(report: Report) -> None:
-    """Print times and optima. No call is given `sparse`."""
+    """Print times and optima."""
     if importlib.util.find_spec("casadi") is None:
         report.note("IPOPT is skipped: it comes with CasADi, in the `bench` extra.")
     many = report.scaled(2000, 60)
     report.header("under jit", *_COLUMNS, "compilation")
     for name in _COMPARED:
         _row(report, name, 50, compiled)
+    report.header("outside jit, with sparse=False", *_COLUMNS, "compilation")
+    for name in _COMPARED:
+        _row(report, name, 50, eager, sparse=False)
     report.header("outside jit", *_COLUMNS, "compilation")
     for name in PROBLEMS:
         _row(report, name, many, eager)

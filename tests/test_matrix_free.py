@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import proxlin_jax as pl
 from benchmarks.problems import factorization
+from proxlin_jax._linalg.norms import probe_norms
 
 RNG = np.random.default_rng(0)
 A, NOISE = RNG.normal(size=(300, 100)), RNG.normal(size=300)
@@ -61,3 +62,30 @@ def test_minimize_with_no_curvature_but_that_of_c():
     result = pl.minimize(f, np.full(300, 2.0))
     assert np.abs(jax.jit(jax.grad(f))(result.x)).max() < 1e-6
     assert result.counts.hvp > result.steps
+
+
+@pytest.mark.slow(but=["L1"])
+@pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
+@pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()], ids=["squares", "L1"])
+def test_a_steep_inactive_row_excuses_no_gradient(h):
+    def c(x, slope):
+        return A @ x - NOISE, slope * (x.sum(keepdims=True) - 1e3)
+
+    gentle, *steep = (
+        pl.solve(c, np.ones(100), (h, pl.Hinge()), args=(slope,), max_steps=steps)
+        for slope, steps in ((1.0, 1000), (1e8, 12), (1e12, 12), (1e20, 12))
+    )
+    assert gentle.success
+    for solution in steep:
+        assert not solution.success or np.isclose(solution.value, gentle.value, rtol=1e-6)
+
+
+def test_probes_neither_add_noise_nor_hide_a_few_odd_rows():
+    sizes = np.r_[1e-6, 1e6, np.ones(50_000)]
+
+    def product(v):
+        return sizes * jnp.fft.fft(v, sizes.size).real / v.size**0.5
+
+    norms = probe_norms(product, jnp.zeros(40_000), jax.random.key(0), 16)
+    assert np.abs(np.log(norms[:2] / sizes[:2])).max() < np.log(10)
+    assert np.std(np.log(norms[2:])) < 0.05

@@ -213,6 +213,32 @@ def test_a_steep_inactive_constraint_excuses_no_gradient():
         assert not solve(-np.inf).success
 
 
+def test_constraints_that_are_absurdly_slack_do_not_hide_the_objective():
+    def solve(slack):
+        def ineq(x, slack):
+            return jnp.stack([1 - x[0], slack + x[1], slack - x[1]])
+
+        return pl.minimize(lambda x, _: jnp.sum((x - 2) ** 2), [0, 0], ineq=ineq, args=(slack,))
+
+    for slack in (1e20, 1e50, 1e100):
+        assert_allclose(solve(slack).x, [1, 2])
+
+
+@quiet
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_steep_inactive_row_does_not_pin_a_fit_to_its_start(start):
+    def c(x, slope):
+        return line(K, *x) - np.cos(K) - 3, slope * (x.sum(keepdims=True) - 1e3)
+
+    gentle, steep, *absurd = (
+        pl.solve(c, [start, start], (pl.L1Norm(), pl.Hinge()), args=(slope,))
+        for slope in (1.0, 1e12, 1e16, 1e30)
+    )
+    assert steep.success
+    for solution in (steep, *absurd):
+        assert not solution.success or np.isclose(solution.value, gentle.value, rtol=1e-9)
+
+
 def test_a_steep_inactive_piece_of_a_maximum_excuses_no_gradient():
     with pytest.warns(pl.SolveWarning):
         assert not pl.solve(lambda x: jnp.stack([x, -(x**2) - 9]), -1.0, pl.Max()).success

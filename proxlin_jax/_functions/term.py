@@ -150,11 +150,14 @@ class Term:
         c_size = size * self.count**0.5
         w_size = rise / c_size
         w_size = jnp.where((w_size > 0) & jnp.isfinite(w_size), w_size, 1)
-        if terms is None or self.function._has_linear_part:
+        if terms is None:
             return w_size, c_size
         # What counts shows in the value, unless terms cancel. Then the least entry stands in.
         least = jnp.min(jnp.where(weights > 0, weights * (jnp.abs(y) + terms), jnp.inf))
         length = jnp.maximum(jnp.abs(self.value(y) - self.value(zero)) / w_size, least)
+        if self.function._has_linear_part:
+            # Such a value may be near 0 by chance, so the limit is far looser.
+            return w_size, jnp.fmin(c_size, jnp.maximum(length, 1) * epsilon(y) ** -0.75)
         return w_size, jnp.fmin(c_size, jnp.where(length > 0, length, 1) * epsilon(y) ** (-1 / 3))
 
     def _step(self, t: ArrayLike) -> PyTree:

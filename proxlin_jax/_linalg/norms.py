@@ -13,6 +13,7 @@ from .jacobians import Jacobian
 
 # Probes go through `c` together while their images hold at most this many numbers.
 _PROBE_MEMORY = 2**17
+_MOST_DEVIATIONS = 5
 # The chance that a bound on the operator norm is too low.
 _RISK = 1e-6
 
@@ -23,13 +24,14 @@ def probe_norms(
     """Estimate the norm of each row of a linear map from its products with random signs.
 
     Noise in a preconditioner worsens a problem that was well scaled. So the logarithms are pulled
-    toward their mean by the share of their variance that sampling explains (James-Stein).
+    toward their mean by the share of their variance that sampling explains (James-Stein), but none
+    further than sampling could have moved it (Efron and Morris, 1972).
     """
     size = max(like.size, jax.eval_shape(product, like).size)
     together = max(1, min(probes, _PROBE_MEMORY // size))
 
     rounds = -(-probes // together)
-    assert rounds * together <= 32
+    assert rounds * together <= jnp.iinfo(jnp.uint32).bits
     words = jax.random.bits(key, (like.size,), jnp.uint32)  # Each bit serves one probe.
 
     def add(total: jax.Array, bits: jax.Array) -> tuple[jax.Array, None]:
@@ -43,8 +45,9 @@ def probe_norms(
     present = norms != 0
     logs = jnp.log(jnp.where(present, norms, 1))
     mean, variance = jnp.mean(logs, where=present), jnp.var(logs, where=present)
-    signal = 1 - jnp.minimum(1, 0.5 / probes / variance)
-    return jnp.where(present, jnp.exp(mean + signal * (logs - mean)), 0)
+    noise, most = 0.5 / probes, _MOST_DEVIATIONS * (0.5 / probes) ** 0.5
+    pull = jnp.clip(jnp.minimum(1, noise / variance) * (mean - logs), -most, most)
+    return jnp.where(present, jnp.exp(logs + pull), 0)
 
 
 def norm_bound(jacobian: Jacobian, like: jax.Array, key: jax.Array) -> tuple[jax.Array, int]:

@@ -15,7 +15,8 @@ process on one that it cannot emit. Three rules prevent that.
 3. It is compiled for one device, by a jaxlib on which these rules were tested. An exported program
    may meet any jaxlib and any number of devices, so it never has the mark.
 
-Anything else takes the ordinary route, as does everything if `PROXLIN_CPU_KERNEL` is 0.
+Anything else takes the ordinary route, as does everything if `PROXLIN_CPU_KERNEL` is 0. Without
+that setting, a large program on one CPU device still has its reductions fused.
 """
 
 import os
@@ -27,6 +28,7 @@ import jax.numpy as jnp
 
 from .allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types, jax_is_tested
 from .jaxprs import Hoisted, equations, hoist
+from .reductions import has_large_reduction
 from .sharding import varies
 from .windows import evaluate_in_windows
 
@@ -74,10 +76,10 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
 
 
 def _tuned_if_large(program: Hoisted, captured: list[Any]) -> tuple[Hoisted, list[Any]]:
-    from .xla_rewrites import evaluate_tuned, has_large_reduction  # noqa: PLC0415
-
     if not has_large_reduction(program.jaxpr):
         return program, captured
+    from .xla_rewrites import evaluate_tuned  # noqa: PLC0415
+
     tuned, captured = hoist(lambda: evaluate_tuned(program.jaxpr, [], *captured, kind="large"))
     return Hoisted(tuned.jaxpr, program.structure), captured
 

@@ -78,9 +78,10 @@ class Band(OnDevice):
 
     @functools.cached_property
     def _pivot(self) -> np.ndarray:
-        """Where each unknown's pivot is, among all the rounds' offsets and lanes, or else the end."""
+        """The place of each unknown's pivot by round, offset and lane. The border's is the end."""
         lanes, b = self._lanes, self.width
-        queue, turn = np.full(self._schedule[-1, 1] + lanes + 1, -1), np.zeros(self._length + 1, int)
+        queue = np.full(self._schedule[-1, 1] + lanes + 1, -1)
+        turn = np.zeros(self._length + 1, int)
         queue[: self._length] = np.arange(self._length)
         for k, (read, write) in enumerate(self._schedule):
             even, odd = queue[read : read + 2 * lanes].reshape(-1, 2).T

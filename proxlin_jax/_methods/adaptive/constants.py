@@ -54,6 +54,8 @@ SHRINKING = 0.9  # A sequence that falls by this factor is still converging.
 
 # The test of success.
 INACTIVE = 10.0  # An entry of `c` this much above all that counts cannot have a typical multiplier.
+LEAST_COUNTED = 1e-4  # The least share of a column that lies in entries which count, as a rule.
+TEST_PROBES, PROBE_MARGIN = 4, 10.0  # Their estimate of a norm is seldom too low by this factor.
 
 # The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.
 FACTORIZING_ACCURACY = 0.1, 0.1  # Further digits cost a Newton-type subsolver little,

@@ -5,6 +5,7 @@ test bounds the residual of that equation and the Fenchel gap of `w` and `v`. Ea
 against sizes found at `x` itself, so neither units nor the path taken can change the verdict.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ import jax.numpy as jnp
 
 from ..._core.numerics import divide, epsilon, inner, irregular, magnitude
 from ..._functions.term import Term
+from ..._linalg.conjugate_gradients import Linear
 from ..._linalg.jacobians import Jacobian, Products
+from ..._linalg.norms import probe_norms
 from ..._linearization.point import Point, Scales
 from ..._linearization.problem import Composite
 from . import constants
@@ -66,6 +69,26 @@ class Candidate(NamedTuple):
         return epsilon(own) * (constants.ROUNDING * self.sensitivity() + own)
 
 
+def probes_rows(h: Term, jacobian: Jacobian) -> bool:
+    """Tell whether a steep entry of `c` that `h` ignores could inflate the columns' norms."""
+    return isinstance(jacobian, Products) and not h.function._is_square
+
+
+def with_row_terms(candidate: Candidate, jacobian: Jacobian) -> Candidate:
+    """Keep the terms of one steep entry from standing in for those of all the others."""
+    if not probes_rows(candidate.h, jacobian):
+        return candidate
+    x, scales = candidate.point.x, candidate.scales
+    terms = jnp.fmin(scales.terms, _probed(lambda signs: jacobian.jvp(x * signs), x))
+    return candidate._replace(scales=dataclasses.replace(scales, terms=terms))
+
+
+def _probed(product: Linear, like: jax.Array) -> jax.Array:
+    """Return what is almost surely above the norm of each row of a linear map."""
+    norms = probe_norms(product, like, jax.random.key(0), constants.TEST_PROBES)
+    return constants.PROBE_MARGIN * norms
+
+
 def objective_size(h: Term, scales: Scales, value: jax.Array) -> jax.Array:
     """Return the size of the objective, less what outliers add."""
     return jnp.abs(value) if h.function._has_linear_part else scales.w * scales.c
@@ -91,6 +114,10 @@ def is_stationary(
         multipliers += eps**0.75 * h.smoothness() * scales.terms
     if isinstance(jacobian, Products):
         through_c = point.norms * magnitude(divide(multipliers, h.weights()))
+        if probes_rows(h, jacobian):
+            # By Cauchy and Schwarz, `|J|ᵀ m` is at most `√count` times the norms of `diag(m) J`.
+            norms = _probed(lambda signs: jacobian.vjp(multipliers * signs), w)
+            through_c = jnp.fmin(through_c, h.count**0.5 * norms)
     else:
         through_c = jacobian.absolute().vjp(multipliers)
 
@@ -102,6 +129,10 @@ def is_stationary(
         # An entry of `c` whose terms cancel to 0 has the rounding error of those terms.
         depth += constants.ROUNDING * eps ** (1 / 6) * magnitude(root * point.x)
     invisible = divide(candidate.rounding_error(), jnp.abs(point.x))
+    if not (h.is_smooth or h.function._has_linear_part):
+        # Where an ignored entry fills a column, the scaling may be all that has kept `x` small.
+        expected = constants.LEAST_COUNTED * jnp.abs(value) / scales.c * point.norms
+        invisible = jnp.where(through_c < tolerance * expected, 0, invisible)
     allowed = through_c + tolerance * (jnp.abs(v) + root * depth) + invisible
 
     most_gap = jnp.maximum(tolerance**2, eps**0.5) * jnp.abs(value)

@@ -20,6 +20,7 @@ from .optimality import (
     is_global_minimum,
     is_stationary,
     secant_curvatures,
+    with_row_terms,
 )
 
 
@@ -93,6 +94,7 @@ def succeeds(
     It is to `rtol` while progress is possible, and to an acceptable error once it is not.
     """
     (candidate, jacobian), (rtol, atol) = tested, tolerance
+    candidate = with_row_terms(candidate, jacobian)
     limit = jnp.where(reasons.settled, acceptable_error(rtol), rtol)
     curvature = candidate.point.curvature
     curvatures = jnp.zeros_like(candidate.v) if curvature is None else curvature.diagonal()

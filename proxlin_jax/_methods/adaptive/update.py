@@ -25,7 +25,7 @@ from .curvature import escape_step
 from .evaluation import Evaluation
 from .matrix_free import escape_direction, with_fresh_norms, with_hessian
 from .memory import Memory, Purpose, Rounding
-from .optimality import Candidate
+from .optimality import Candidate, probes_rows
 from .request import lacks_hessian, with_request
 from .rescale import in_units, rescaled
 from .scaling import next_scale
@@ -95,6 +95,8 @@ def update(
     memory = with_request(problem, memory, step.z, exit_point)
     stationarity = last.outside(last.proposal.stationarity)
     operations = evaluation.tally + probing + linearizing + curving + searching
+    if probes_rows(h, tested[1]):
+        operations += tally(ending, jvp=constants.TEST_PROBES, vjp=constants.TEST_PROBES)
     return dataclasses.replace(
         state,
         value=memory.outside(memory.value),
