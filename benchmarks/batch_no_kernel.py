@@ -37,9 +37,10 @@ def _launches(entry: Timed) -> tuple[int, int, int]:
     text, counts = entry.executable.as_text(), executed(entry)
     kinds = dict(re.findall(r"%(\S+) = .*? ([a-z-]+)\(", text))
     tests = 0
-    for name in re.findall(r"condition=%([\w.-]+)", text):
-        root = re.search(rf"^%{re.escape(name)} .*?ROOT %(\S+)", text, re.MULTILINE | re.DOTALL)
-        tests += counts[root[1]]
+    # A loop makes one test on entry, and one after each run of its body.
+    for loop, name in re.findall(r"%(\S+) = .* while\(.*body=%([\w.-]+)", text):
+        body = re.search(rf"^%{re.escape(name)} .*?^}}", text, re.MULTILINE | re.DOTALL)[0]
+        tests += counts[loop] + max(counts[op] for op in re.findall(r"%(\S+) = ", body))
     by_kind: collections.Counter[Any] = collections.Counter()
     for name, count in counts.items():
         by_kind[kinds.get(name)] += count

@@ -92,6 +92,14 @@ def test_convex_pairs_match_cvxpy(h, g):
     check_pair(h, g)
 
 
+@pytest.mark.slow
+def test_a_smooth_coupled_g_does_not_hide_an_unbounded_objective():
+    args, h, g = convex.data(seed=0), convex.H["Linear"], convex.G["envelope"]
+    assert convex.optimum(h, g, *args) == -np.inf
+    with pytest.warns(pl.SolveWarning, match="UNBOUNDED"):
+        pl.solve(convex.affine, np.zeros(convex.X_SHAPE), h.function, g.function, args=args)
+
+
 @pytest.mark.parametrize(
     ("h", "g", "subsolver"),
     [

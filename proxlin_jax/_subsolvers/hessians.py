@@ -57,12 +57,12 @@ class Side(NamedTuple):
         return cls(lambda y: jax.lax.cond(t[0] > 0, smoothed, exact, y), bound, h.is_diagonal)
 
     @classmethod
-    def of_g(cls, model: Model, v: jax.Array, t: jax.Array) -> Self:
-        """Return `g` if it is smooth, and otherwise its augmented Lagrangian about `v`."""
+    def of_g(cls, model: Model, v: jax.Array, t: jax.Array, *, split: bool = False) -> Self:
+        """Return `g` if it is smooth and not `split`, else its augmented Lagrangian about `v`."""
         g, scale = model.g, model.scale
         if g is None:
             return cls(jnp.zeros_like, jnp.zeros_like(scale), True)
-        if g.is_smooth:
+        if g.is_smooth and not split:
             bound = g.smoothness() / scale / scale
             return cls(lambda u: g.gradient(model.x + u / scale) / scale, bound, g.is_diagonal)
         return cls(lambda u: model.g_moreau(u + t * v, t)[2], 1 / t, g.is_diagonal)

@@ -78,7 +78,8 @@ class Newton(Subsolver):
         def advance(state: _Iterate) -> _Iterate:
             old, wanted = state.lagrangian, accuracy.wanted & ~state.best.solved
             steps = h_natural / old.penalty, g_natural / (_G_EMPHASIS * old.penalty)
-            sides = Side.of_h(model, old.w, steps[0]), Side.of_g(model, old.v, steps[1])
+            g_side = Side.of_g(model, old.v, steps[1], split=_splits_g(model))
+            sides = Side.of_h(model, old.w, steps[0]), g_side
             move = _descend(model, sides, state, guess.step_norm, wanted)
             step, moved = _extract(model, move, old, steps)
 
@@ -121,6 +122,15 @@ class Newton(Subsolver):
                 none,
             ),
         ).best
+
+
+def _splits_g(model: Model) -> bool:
+    """Tell whether `g` gets a multiplier, as it does unless it is smooth and separable.
+
+    Any other Hessian is known only to the rounding of its bound. That would limit the steps along a
+    flat direction, however far the objective falls there.
+    """
+    return model.g is not None and not (model.g.is_smooth and model.g.is_diagonal)
 
 
 class _Move(NamedTuple):
@@ -180,7 +190,7 @@ def _extract(
     (u, image, gradient, w, v), operations = move[:5], move.tally
     z, offset = model.x + u / model.scale, steps[0] * (w - old.w)
     moved = inner(offset, w - old.w)
-    if model.g is not None and not model.g.is_smooth:
+    if _splits_g(model):
         z, u, _ = model.g_moreau(u + steps[1] * old.v, steps[1])
         image, operations = model.jacobian.jvp(u), operations + tally(jvp=1, prox_g=1)
         offset += image - move.image

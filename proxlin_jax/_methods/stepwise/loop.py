@@ -19,6 +19,9 @@ from ..adaptive.method import Adaptive
 from ..driver import Carry, Loop, Settings
 from .model import Answered, CompiledModel, Outline
 
+# A larger Jacobian costs more to hand from the model to the pass than sharing the pass saves.
+_MOST_ENTRIES = 2**21
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +73,8 @@ class Stepwise:
             return None
         padded = h._ignores_zeros and not any(map(np.ndim, jax.tree.leaves(h)))
         if (model := CompiledModel.of(problem._c, problem._x0, padded=padded)) is None:
+            return None
+        if model.outline.rows * model.outline.columns > _MOST_ENTRIES:
             return None
         if padded and is_complex(model.y_layout.like()) and not h._is_square:
             # Its two parts lie apart in the vector, and only a square treats them apart.
