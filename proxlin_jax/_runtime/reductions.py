@@ -87,6 +87,8 @@ def _in_blocks(arrays: list[Any], starts: list[Any], combine: Any, axes: Sequenc
     kept = arrays[0].shape[: min(axes)]
     rows = [array.reshape(*kept, math.prod(array.shape[len(kept) :])) for array in arrays]
     count = rows[0].shape[-1] // _BLOCK
+    # Otherwise XLA would reduce a constant array while it compiles, which takes seconds.
+    starts = jax.lax.optimization_barrier(starts)
 
     def reduce(arrays: list[Any]) -> Any:
         return jax.lax.reduce(arrays, starts, combine, (arrays[0].ndim - 1,))
