@@ -14,13 +14,15 @@ import proxlin_jax as pl
 from .harness import alone, eager, memory, race
 from .report import Report
 
-_KINDS = ("new arrays", "a new Python float")
+# What each lambda captures, the calls that come first, and those that are measured. A new float
+# compiles a new model, so those first calls must fill the cache.
+_KINDS = {"new arrays": (100, 1000), "a new Python float": (140, 100)}
 
 
 def _new_lambda(kind: str, rng: np.random.Generator) -> Callable[[Any], Any]:
     a = rng.normal(size=(40, 3))
     y = np.tanh(a @ [0.3, -0.2, 0.1]) + 0.05 * rng.normal(size=40)
-    gain = 1.0 if kind == _KINDS[0] else rng.uniform(1, 2)
+    gain = 1.0 if kind == "new arrays" else rng.uniform(1, 2)
     return lambda x: gain * jnp.tanh(a @ x) - y
 
 
@@ -57,11 +59,11 @@ def _small_fit(rounds: int, asynchronous: bool) -> tuple[float, ...]:
 
 def main(report: Report) -> None:
     """Fit 3 unknowns to 40 points under L1 with a new lambda each time, then repeat one fit."""
-    first, calls = report.scaled(100), report.scaled(1000)
-    gained = f"MiB gained in {calls:,} calls after the first {first:,}"
-    report.header("each lambda captures", gained, "seconds a call", "share of successes")
-    for kind in _KINDS:
-        report.row(kind, *alone(_gain, kind, first, calls))
+    columns = "first calls", "further calls", "MiB gained", "seconds a call", "share of successes"
+    report.header("each lambda captures", *columns)
+    for kind, counts in _KINDS.items():
+        first, calls = map(report.scaled, counts)
+        report.row(kind, first, calls, *alone(_gain, kind, first, calls))
     report.header("a fit to 50 points", "our ms", "SciPy's ms", "ratio", "largest difference")
     for dispatch in ("asynchronous", "synchronous"):
         row = alone(_small_fit, report.scaled(500, 5), dispatch == "asynchronous")
