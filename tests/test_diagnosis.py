@@ -55,3 +55,9 @@ def test_entries_are_named(c, x0, expected):
 def test_warning_uses_the_terms_of_the_entry_point(call, named):
     with pytest.warns(pl.SolveWarning, match=f"NONFINITE.*{named}"):
         call()
+
+
+def test_a_status_is_found_from_an_array():
+    assert pl.Status(jnp.int32(3)) is pl.Status(np.array(3)) is pl.Status.NONFINITE
+    with pytest.raises(ValueError, match="not a valid Status"):
+        pl.Status(jnp.int32(99))

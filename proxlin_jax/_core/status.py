@@ -18,6 +18,11 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     RUNNING = 7
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Look up a solution's `status`. From Python 3.13 on, `enum` does not compare an array."""
+        return next((status for status in cls if value == status.value), None)
+
     @property
     def message(self) -> str:
         """What the status means, and what to do about it."""
