@@ -131,6 +131,7 @@ def test_minibatches_recover_a_signal_at_a_constant_learning_rate(n):
     assert all(p.error(train(rate)) < 1e-6 for rate in (0.01, 0.1))
 
 
+@pytest.mark.slow
 def test_minibatch_step_is_the_prox_linear_step_and_skips_nan():
     def c(x, y):
         return {"fit": x["a"] * x["b"] - y}

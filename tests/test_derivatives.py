@@ -198,6 +198,7 @@ def test_l1_fit_that_is_exact_on_most_points(n):
 
 
 @pytest.mark.parametrize("h", [pl.Quantile(0.3), pl.LinfNorm()], ids=["quantile", "minimax"])
+@pytest.mark.slow(but=["quantile"])
 def test_a_vertex_with_more_kinks_than_unknowns(h):
     def slope(a, signal):
         def recovered(s):

@@ -177,6 +177,7 @@ def test_loops_and_solves_can_follow_a_solve():
 
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.slow(but=["grad"])
 def test_derivative_of_a_minimax_fit_under_jit(mode):
     t = DATA[:20] * 3
     y = 2 * np.exp(-t) + 0.01 * np.sin(9 * t)

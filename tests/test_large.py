@@ -36,6 +36,7 @@ def test_control_takes_about_as_many_steps_as_ipopt(name, optimum, steps, sparse
     assert result.steps <= 1.5 * steps
 
 
+@pytest.mark.slow
 def test_control_in_float32():
     with jax.enable_x64(False):
         result = control("pendulum", 400)
@@ -101,6 +102,7 @@ def test_redundant_unknowns_stop_and_their_covariance_is_marked():
     assert_allclose(variances, [np.inf, np.inf, root @ root], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_bundle_adjustment_stops_by_itself_without_leaving_the_device():
     start, seen = bundle_adjustment.load(150)
     options = {"args": (seen,), "sparse": True}

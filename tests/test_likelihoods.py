@@ -39,6 +39,7 @@ def test_muon_counts_agree_with_iminuit():
 
 @pytest.mark.parametrize("options", [{"fixed": [2]}, {"bounds": (0, np.inf)}, {}])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow(but=["options0", "options2"])
 def test_a_mean_that_reaches_zero(options, seed):
     y = np.random.default_rng(seed).poisson(peak(T, 30, 1, 0, np))
     start = [10, 2, 0 if "fixed" in options else 1]
