@@ -135,8 +135,8 @@ def runs_in_python(tree: Any) -> bool:
     """Tell whether Python may decide on what is computed from these arrays."""
     if not (is_eager() and jax.sharding.get_abstract_mesh().empty):
         return False
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    return all(isinstance(array.sharding, jax.sharding.SingleDeviceSharding) for array in arrays)
+    shardings = (leaf.sharding for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return all(s.num_devices == 1 and not isinstance(s, jax.NamedSharding) for s in shardings)
 
 
 def _flat(size: int, dtype: np.dtype) -> Layout:
