@@ -46,7 +46,9 @@ def _ipopt(p: Control, intervals: int) -> Callable[[Any], tuple[float, float]]:
     return run
 
 
-def _row(report: Report, name: str, intervals: int, time: Any, **options: Any) -> None:
+def _row(
+    report: Report, name: str, intervals: int, time: Callable[..., Timed], **options: Any
+) -> None:
     first, peer = np.array((p := PROBLEMS[name]).first, float), _ipopt(p, intervals)
     ours, theirs = (
         time(_ours(p, intervals, **options), first),
