@@ -120,13 +120,14 @@ def test_chosen_subsolvers_match_cvxpy(h, g, subsolver):
 @pytest.mark.parametrize(("condition", "rotate"), [(1, False), (100, False), (100, True)])
 @pytest.mark.slow(but=["False"])
 def test_robust_phase_retrieval(condition, rotate):
-    instance = phase_retrieval.make(condition=condition, rotate=rotate)
-    solution = pl.solve(
-        phase_retrieval.misfit, instance.start, pl.L1Norm(), args=(instance.a, instance.b)
-    )
-    assert instance.error(solution.x) < 1e-10
-    # Only conditioning that no scaling removes should need the dense subsolver.
-    assert (solution.counts.factorizations > 0) == rotate
+    for seed in range(1 if rotate else 5):
+        instance = phase_retrieval.make(condition=condition, seed=seed, rotate=rotate)
+        solution = pl.solve(
+            phase_retrieval.misfit, instance.start, pl.L1Norm(), args=(instance.a, instance.b)
+        )
+        assert instance.error(solution.x) < 1e-10
+        # Only conditioning that no scaling removes should need the dense subsolver.
+        assert (solution.counts.factorizations > 0) == rotate
 
 
 def linear(x, a, b):

@@ -59,7 +59,10 @@ def judge(
     moved, relinearized = accepted | (purpose == Purpose.START), accepted | ~moving
     idle, settled = count_idle(memory, trial, accepted)
     relaxed = relaxed_damping(memory, ratio, needed=damping_needed)
-    damping = jnp.where(accepted, relaxed, raised_damping(memory, ratio))
+    relaxing = accepted
+    if damping_needed:  # At rest a step fails by rounding, and the dual still needs less damping.
+        relaxing |= memory.proposal.slight & (ratio > -jnp.inf)
+    damping = jnp.where(relaxing, relaxed, raised_damping(memory, ratio))
     informed = stepping & uncorrected & jnp.isfinite(outcome.actual)
     x, c = select(moved, (trial.x, trial.c), (point.x, point.c))
 

@@ -60,6 +60,7 @@ TEST_PROBES, PROBE_MARGIN = 4, 10.0  # Their estimate of a norm is seldom too lo
 # The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.
 FACTORIZING_ACCURACY = 0.1, 0.1  # Further digits cost a Newton-type subsolver little,
 MATRIX_FREE_ACCURACY = 0.1, 0.5  # and a first-order one much.
+RESTING_ACCURACY = 2.0  # At rest on kinks, a smaller second share would fit the noise in `c`.
 
 # Matrix-free solves.
 COLUMN_PROBES = 16  # They estimate each column's norm to about 20%.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..._core.counts import Counts
 from ..._core.numerics import divide, epsilon, inner, magnitude
+from ..._functions.term import Term
 from ..._linalg.jacobians import Jacobian
 from ..._linearization.point import Scales
 from ..._linearization.problem import Composite
@@ -50,10 +51,12 @@ def guess_for(model: Model, memory: Memory) -> Guess:
     return guess._replace(v=guess.v / model.scale)
 
 
-def accuracy_for(subsolver: Subsolver, memory: Memory, wanted: jax.Array) -> Accuracy:
+def accuracy_for(subsolver: Subsolver, h: Term, memory: Memory, wanted: jax.Array) -> Accuracy:
     """Ask for a share of the reduction. A correction is judged by that of the step it corrects."""
     dense = subsolver._needs_matrix
     relative, share = constants.FACTORIZING_ACCURACY if dense else constants.MATRIX_FREE_ACCURACY
+    if subsolver._needs_damping(h):
+        share = jnp.where(memory.proposal.slight, constants.RESTING_ACCURACY, share)
     ceiling = jnp.where(memory.counters.corrections > 0, memory.proposal.predicted, jnp.inf)
     return Accuracy(relative, share * memory.rounding.value, ceiling, wanted)
 

@@ -78,7 +78,7 @@ def update(
     model, curving = with_hessian(problem, subsolver, memory, model)
     guess, solving = guess_for(model, memory), computed_once(running & ~stationary & ~sampling)
     convex = subsolver._prepare(model, guess, stationary)
-    step = subsolver._solve(convex, guess, accuracy_for(subsolver, memory, solving))
+    step = subsolver._solve(convex, guess, accuracy_for(subsolver, h, memory, solving))
     proposal = proposal_of(model, step, memory, scales, (tolerance.rtol, tolerance.rtol**power))
     direction, searching = escape_direction(problem, memory, convex, guess, stationary & ~least)
     can_escape, exit_point, escape = escape_step(model, direction, memory, scales)
