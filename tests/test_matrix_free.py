@@ -64,20 +64,25 @@ def test_minimize_with_no_curvature_but_that_of_c():
     assert result.counts.hvp > result.steps
 
 
-@pytest.mark.slow(but=["L1"])
-@pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
-@pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()], ids=["squares", "L1"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "h",
+    [
+        (pl.SquaredL2(), pl.Hinge()),
+        (pl.L1Norm(), pl.Hinge()),
+        (pl.Huber(), pl.MoreauEnvelope(pl.Hinge())),
+    ],
+    ids=["squares", "L1", "smooth"],
+)
 def test_a_steep_inactive_row_excuses_no_gradient(h):
     def c(x, slope):
         return A @ x - NOISE, slope * (x.sum(keepdims=True) - 1e3)
 
-    gentle, *steep = (
-        pl.solve(c, np.ones(100), (h, pl.Hinge()), args=(slope,), max_steps=steps)
-        for slope, steps in ((1.0, 1000), (1e8, 12), (1e12, 12), (1e20, 12))
-    )
-    assert gentle.success
-    for solution in steep:
-        assert not solution.success or np.isclose(solution.value, gentle.value, rtol=1e-6)
+    gentle = pl.solve(c, np.ones(100), h, args=(1.0,))
+    for start, slope in ((1.0, 1e8), (1.0, 1e12), (0.0, 1e16)):
+        steep = pl.solve(c, np.full(100, start), h, args=(slope,))
+        assert steep.success
+        assert_allclose(steep.value, gentle.value, rtol=1e-6)
 
 
 def test_probes_neither_add_noise_nor_hide_a_few_odd_rows():

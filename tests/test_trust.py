@@ -1,6 +1,8 @@
 """The default method's verdicts: no success short of a solution, and no failure at one."""
 
 import chex
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -214,29 +216,31 @@ def test_a_steep_inactive_constraint_excuses_no_gradient():
 
 
 def test_constraints_that_are_absurdly_slack_do_not_hide_the_objective():
-    def solve(slack):
-        def ineq(x, slack):
-            return jnp.stack([1 - x[0], slack + x[1], slack - x[1]])
+    def objective(x, _, unit, offset):
+        return unit * (jnp.sum((x - 2) ** 2) - offset)
 
-        return pl.minimize(lambda x, _: jnp.sum((x - 2) ** 2), [0, 0], ineq=ineq, args=(slack,))
+    def ineq(x, slack, *_):
+        return jnp.stack([1 - x[0], slack + x[1], slack - x[1]])
 
-    for slack in (1e20, 1e50, 1e100):
-        assert_allclose(solve(slack).x, [1, 2])
+    for args in itertools.product((1e20, 1e50, 1e100), (1e20, 1.0, 1e-40), (0.0, 8.0)):
+        assert_allclose(pl.minimize(objective, [0, 0], ineq=ineq, args=args).x, [1, 2])
 
 
-@quiet
-@pytest.mark.parametrize("start", [0.0, 1.0])
-def test_a_steep_inactive_row_does_not_pin_a_fit_to_its_start(start):
+@pytest.mark.slow(but=["kinked"])
+@pytest.mark.parametrize(
+    "h",
+    [(pl.L1Norm(), pl.Hinge()), (pl.Huber(), pl.MoreauEnvelope(pl.Hinge()))],
+    ids=["kinked", "smooth"],
+)
+def test_a_steep_inactive_row_does_not_pin_a_fit_to_its_start(h):
     def c(x, slope):
         return line(K, *x) - np.cos(K) - 3, slope * (x.sum(keepdims=True) - 1e3)
 
-    gentle, steep, *absurd = (
-        pl.solve(c, [start, start], (pl.L1Norm(), pl.Hinge()), args=(slope,))
-        for slope in (1.0, 1e12, 1e16, 1e30)
-    )
-    assert steep.success
-    for solution in (steep, *absurd):
-        assert not solution.success or np.isclose(solution.value, gentle.value, rtol=1e-9)
+    gentle = pl.solve(c, [0.0, 0.0], h, args=(1.0,))
+    for start, slope in itertools.product((0.0, 1.0), (1e12, 1e16, 1e30, 1e100)):
+        steep = pl.solve(c, [start, start], h, args=(slope,))
+        assert steep.success
+        assert_allclose(steep.value, gentle.value, rtol=1e-9)
 
 
 def test_a_steep_inactive_piece_of_a_maximum_excuses_no_gradient():

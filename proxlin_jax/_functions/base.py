@@ -114,6 +114,11 @@ class ConvexFunction(Record, abc.ABC):
         return False
 
     @property
+    def _is_coercive(self) -> bool:
+        """Whether the function is known to grow with every entry that has a weight."""
+        return self._is_square
+
+    @property
     def _is_linear(self) -> bool:
         """Whether the gradient is constant."""
         return False

@@ -13,6 +13,9 @@ from .._core.trees import PyTree, is_complex
 from .base import ConvexFunction
 from .plq import PLQ
 
+# An ignored entry is weighted down to this multiple of all that count.
+_LONGEST_SLACK = 100.0
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Term:
@@ -131,13 +134,10 @@ class Term:
         """Equalise the positive steps of entries that the proximal map cannot treat apart."""
         return self.layout.spread(self.function._steps(self.layout.gather(t), typical))
 
-    def typical_scales(
-        self, y: jax.Array, terms: jax.Array | None = None
-    ) -> tuple[jax.Array, jax.Array]:
+    def typical_scales(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return typical norms of a subgradient and of the argument, at the scale of `y`.
 
-        Both are Euclidean norms over the entries, in the units set by `weights`. With `terms`, the
-        size of what is summed in each entry, huge entries that the function ignores do not count.
+        Both are Euclidean norms over the entries, in the units set by `weights`.
         """
         weights = self.weights()
         if self.function._is_square:
@@ -149,16 +149,33 @@ class Term:
         rise = jnp.maximum(self.change(zero, probe), self.change(zero, -probe))
         c_size = size * self.count**0.5
         w_size = rise / c_size
-        w_size = jnp.where((w_size > 0) & jnp.isfinite(w_size), w_size, 1)
-        if terms is None:
-            return w_size, c_size
+        return jnp.where((w_size > 0) & jnp.isfinite(w_size), w_size, 1), c_size
+
+    def scales_that_count(
+        self, y: jax.Array, terms: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Return `typical_scales` and `weights`, with huge entries that are ignored held down.
+
+        `terms` is the size of what is summed in each entry.
+        """
+        (w_size, c_size), weights = self.typical_scales(y), self.weights()
+        if self.function._is_square:
+            return w_size, c_size, weights
         # What counts shows in the value, unless terms cancel. Then the least entry stands in.
         least = jnp.min(jnp.where(weights > 0, weights * (jnp.abs(y) + terms), jnp.inf))
-        length = jnp.maximum(jnp.abs(self.value(y) - self.value(zero)) / w_size, least)
+        length = jnp.maximum(jnp.abs(self.value(y) - self.value(jnp.zeros_like(y))) / w_size, least)
+        length = jnp.where(length > 0, length, 1)
         if self.function._has_linear_part:
             # Such a value may be near 0 by chance, so the limit is far looser.
-            return w_size, jnp.fmin(c_size, jnp.maximum(length, 1) * epsilon(y) ** -0.75)
-        return w_size, jnp.fmin(c_size, jnp.where(length > 0, length, 1) * epsilon(y) ** (-1 / 3))
+            return w_size, jnp.fmin(c_size, length * epsilon(y) ** -0.75), weights
+        if self.may_ignore_entries:
+            weights = jnp.fmin(weights, _LONGEST_SLACK * length / jnp.abs(y))
+        return w_size, jnp.fmin(c_size, length * epsilon(y) ** (-1 / 3)), weights
+
+    @property
+    def may_ignore_entries(self) -> bool:
+        """Whether an entry far larger than the value may be one that has no effect."""
+        return not (self.function._is_coercive or self.function._has_linear_part)
 
     def _step(self, t: ArrayLike) -> PyTree:
         if jnp.ndim(t) == 0:

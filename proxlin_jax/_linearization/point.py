@@ -46,12 +46,14 @@ class Scales:
 
     Attributes:
         w: A typical norm of a subgradient of `h`, as `c` is of its argument.
+        rows: The weight of each entry of `c` in the columns' norms.
         columns: The effect of each unknown on `c`: its column's norm, or its curvature if more.
         terms: `|J| |x|`, to which the rounding error of each entry of `c` is proportional.
     """
 
     w: jax.Array
     c: jax.Array
+    rows: jax.Array
     columns: jax.Array
     terms: jax.Array
 
@@ -63,7 +65,10 @@ class Scales:
             terms = divide(magnitude(columns * x) / h.count**0.5, h.weights())
         else:
             terms = jacobian.terms(x)
-        w_size, c_size = h.typical_scales(c, terms)
+        w_size, c_size, rows = h.scales_that_count(c, terms)
+        if jacobian is not None and h.may_ignore_entries:
+            # A steep entry that is far from active would freeze every unknown that it depends on.
+            columns = jacobian.column_norms(rows)
         if jacobian is not None and h.function._is_square:
             # A huge residual that no unknown can move is no guide to the size of a step.
             overlap = jnp.max(divide(jacobian.absolute().vjp(jnp.abs(h.gradient(c))), columns))
@@ -72,7 +77,7 @@ class Scales:
         if curvature is not None:
             curvatures = jnp.sqrt(jnp.abs(curvature.diagonal())) * jnp.sqrt(c_size / w_size)
             columns = jnp.maximum(columns, curvatures)
-        return cls(w_size, c_size, columns, terms)
+        return cls(w_size, c_size, rows, columns, terms)
 
     def positive(self, columns: jax.Array, x: jax.Array) -> jax.Array:
         """Return `columns` as a scale. An unknown without effect is measured by its own size."""

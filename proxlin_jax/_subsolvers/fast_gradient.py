@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.counts import tally
-from .._core.numerics import divide, epsilon, inner, norm
+from .._core.numerics import divide, epsilon, inner, norm, typical
 from .._functions.term import Term
 from .._linalg.norms import probe_norms
 from .._runtime.control import select, when, while_loop
@@ -19,6 +19,8 @@ BRISK_STEPS = 15
 _ROW_PROBES = 8
 # Rows much weaker than the mean get no longer steps than this share of it would give.
 _ROW_FLOOR = 0.05
+# In that mean, a freakishly steep row counts only as this multiple of a typical one.
+_ROW_CEILING = 1e4
 # The primal form has no cheap gap, so it stops once its gradient has fallen by this factor.
 FORCING = 0.03
 _LONGEST_WAIT = 4
@@ -168,7 +170,8 @@ def _primal(model: Model, accuracy: Accuracy) -> tuple[_Oracle, _Pair, jax.Array
         image = jacobian.jvp(u)
         offset = image - ahead.product
         turn = h.gradient(model.c + image) - w
-        visible = _visible(offset, jnp.abs(model.c) + jnp.max(jnp.abs(image)))
+        largest = jnp.max(jnp.where(w == 0, 0, jnp.abs(image)))
+        visible = _visible(offset, jnp.abs(model.c) + largest)
         curvature = inner(jnp.abs(turn), visible) + model.damping * jnp.sum((u - ahead.point) ** 2)
         solved = ~(norm(residual) > jnp.maximum(target, 16 * epsilon(u) * w_size))
 
@@ -196,7 +199,7 @@ def surveyed(model: Model, guess: Guess, wanted: jax.Array) -> tuple[_Notes, jax
 def _survey(model: Model, key: jax.Array | None) -> _Notes:
     assert key is not None
     rows = probe_norms(model.jacobian.jvp, model.x, key, _ROW_PROBES) ** 2
-    mean = jnp.mean(rows)
+    mean = jnp.mean(jnp.minimum(rows, _ROW_CEILING * typical(rows)))
     # With rows of norm 1, the mean squared singular value is a lower bound on the largest.
     lipschitz = jnp.full_like(mean, max(1, rows.size / model.x.size))
     return _Notes(model.h.tie(rows + jnp.where(mean > 0, _ROW_FLOOR * mean, 1)), lipschitz)

@@ -60,6 +60,10 @@ class Blocks(Builtin):
         return all(part._is_square for part in self._parts)
 
     @property
+    def _is_coercive(self) -> bool:
+        return all(part._is_coercive for part in self._parts)
+
+    @property
     def _is_polyhedral(self) -> bool:
         return all(part._is_polyhedral for part in self._parts)
 

@@ -77,6 +77,10 @@ class Scaled(_Derived):
         return self.function._is_square
 
     @property
+    def _is_coercive(self) -> bool:
+        return self.function._is_coercive
+
+    @property
     def _is_polyhedral(self) -> bool:
         return self.function._is_polyhedral
 

@@ -23,6 +23,8 @@ class Huber(EntrywisePLQ):
 
     kappa: PyTree = 1.0
 
+    _is_coercive = True
+
     def _requirements(self) -> list[Requirement]:
         return [positive("kappa", self.kappa)]
 

@@ -21,6 +21,7 @@ class L1Norm(EntrywisePLQ):
 
     weight: PyTree = 1.0
 
+    _is_coercive = True
     _is_polyhedral = True
 
     def _requirements(self) -> list[Requirement]:
@@ -105,6 +106,8 @@ class _Weighted(Builtin):
     """A function with one nonnegative parameter, `weight`."""
 
     weight: PyTree = 1.0
+
+    _is_coercive = True
 
     def _requirements(self) -> list[Requirement]:
         return [nonnegative("weight", self.weight)]

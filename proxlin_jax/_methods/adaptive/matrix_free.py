@@ -10,6 +10,7 @@ from ..._core.numerics import divide, magnitude
 from ..._linalg.conjugate_gradients import Linear
 from ..._linalg.curvature import HessianProducts
 from ..._linalg.norms import probe_norms
+from ..._linearization.point import Scales
 from ..._linearization.problem import Composite
 from ..._runtime.control import when
 from ..._subsolvers.model import Guess, Model, Subsolver
@@ -34,7 +35,7 @@ def with_fresh_norms(
 
     def probe(_: jax.Array) -> jax.Array:
         assert guess.key is not None
-        vjp, weights = problem.c.products(origin).vjp, problem.h.weights()
+        vjp, weights = problem.c.products(origin).vjp, Scales.at(problem.h, memory.point).rows
         probes = constants.COLUMN_PROBES
         return probe_norms(lambda signs: vjp(weights * signs), memory.point.c, guess.key, probes)
 

@@ -51,7 +51,8 @@ class Candidate(NamedTuple):
         It is an inactive constraint or piece, and however steep it is, it must excuse no gradient.
         """
         (x, c, _, _, curvature), terms = self.point, self.scales.terms
-        counted = inner(jnp.abs(self.w), terms + jnp.abs(c)) + inner(jnp.abs(self.v), jnp.abs(x))
+        counted = jnp.sum(jnp.abs(self.w) * terms + jnp.abs(self.w * c))
+        counted += inner(jnp.abs(self.v), jnp.abs(x))
         if curvature is not None:
             counted += inner(jnp.abs(curvature.diagonal() * x), jnp.abs(x))
         distance = jnp.maximum(jnp.abs(c) - epsilon(c) ** 0.5 * terms, 0)
@@ -137,7 +138,9 @@ def is_stationary(
 
     most_gap = jnp.maximum(tolerance**2, eps**0.5) * jnp.abs(value)
     most_gap += eps**-0.25 * candidate.rounding_error()
-    return jnp.all(jnp.abs(jacobian.vjp(w) + v) <= allowed) & (gap <= most_gap)
+    balanced = jnp.all(jnp.abs(jacobian.vjp(w) + v) <= allowed)
+    # An allowance that has overflowed would excuse anything.
+    return balanced & (gap <= most_gap) & jnp.isfinite(most_gap)
 
 
 def is_global_minimum(problem: Composite, candidate: Candidate) -> jax.Array:
@@ -151,7 +154,7 @@ def is_global_minimum(problem: Composite, candidate: Candidate) -> jax.Array:
     zero = jnp.zeros_like(c)
     least = h.function._ignores_zeros or jnp.all(h.moreau(zero, zero, 1.0)[1] == 0)
     rounding = constants.ROUNDING * epsilon(c) * candidate.sensitivity()
-    return least & (candidate.value - h.value(zero) <= rounding)
+    return least & (candidate.value - h.value(zero) <= rounding) & jnp.isfinite(rounding)
 
 
 def secant_curvatures(problem: Composite, candidate: Candidate, jacobian: Jacobian) -> jax.Array:

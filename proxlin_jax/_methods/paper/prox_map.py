@@ -128,7 +128,10 @@ class ProxMap:
 
         unit, operations = self._column_norm(point.jacobian, point, guess)
         ones = jnp.ones_like(v)
-        terms = None if isinstance(point.jacobian, Products) else point.jacobian.terms(point.y)
+        if isinstance(point.jacobian, Products):
+            typical = problem.h.typical_scales(point.c)
+        else:
+            typical = problem.h.scales_that_count(point.c, point.jacobian.terms(point.y))[:2]
         model = Model(
             problem.h,
             g,
@@ -137,7 +140,7 @@ class ProxMap:
             point.jacobian.scaled(unit * ones),
             alpha * unit * ones,
             1 / (alpha * t * unit**2),
-            problem.h.typical_scales(point.c, terms),
+            typical,
             components=problem.components,
             linearized=(point.y, unit * ones),
         )
