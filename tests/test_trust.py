@@ -1,8 +1,8 @@
 """The default method's verdicts: no success short of a solution, and no failure at one."""
 
-import chex
 import itertools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np

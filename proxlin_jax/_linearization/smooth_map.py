@@ -16,6 +16,7 @@ from .._linalg.sparse import Sparse
 from .._runtime.control import when
 from .._runtime.jaxprs import can_trace, linearize, value_and_derivative
 from .._runtime.short_sums import with_short_sums_written_out
+from .gathers import entries_by_reverse_mode
 from .grey_box import calls_grey_box
 
 Map = Callable[[jax.Array], jax.Array]
@@ -108,9 +109,14 @@ class SmoothMap:
         """Like `dense`, but with a sparse Jacobian if there is a pattern."""
         if self.pattern is None:
             return self.dense(x)
-        y, products, long = _compressed(self._function, x, self.pattern)
+        (y, jvp), pattern = value_and_derivative(self._function, x), self.pattern
+        large = pattern.colour_count * y.size > _MOST_AT_ONCE
+        if large and (found := entries_by_reverse_mode(jvp, x, y, pattern)):
+            long = jnp.zeros((0, x.size), x.dtype)
+            return y, Sparse(found[0], long, pattern), tally(c=1, vjp=found[1])
+        products, long = _compressed(jvp, x, pattern)
         operations = tally(c=1, jvp=len(products), vjp=len(long))
-        return y, Sparse(self.pattern.packed(products), long, self.pattern), operations
+        return y, Sparse(pattern.packed(products), long, pattern), operations
 
     def quick_matrix(self, x: jax.Array) -> tuple[jax.Array, Matrix, jax.Array]:
         """Like `matrix`, but pay for the guards only where the plain Jacobian is not finite."""
@@ -178,7 +184,7 @@ class SmoothMap:
             @jax.jit
             def entries(x: jax.Array, w: jax.Array) -> jax.Array:
                 gradient = functools.partial(jax.grad(weighted), w=w)
-                return pattern.listed(*_compressed(gradient, x, pattern)[1:])
+                return pattern.listed(*_compressed(linearize(gradient, x), x, pattern))
 
             return entries if can_trace(entries, self._x, self._y) else None
         modes: list[tuple[Any, Any]] = [
@@ -190,17 +196,13 @@ class SmoothMap:
         return next((c for c in candidates if can_trace(c, self._x, self._y)), None)
 
 
-def _compressed(function: Map, x: jax.Array, pattern: Pattern) -> tuple[jax.Array, ...]:
-    """Return a function's value, its Jacobian's products with the seeds, and its long rows."""
-    y, jvp = value_and_derivative(function, x)
-    seeds, long = pattern.seeds(x.dtype), jnp.zeros((0, x.size), x.dtype)
+def _compressed(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[jax.Array, jax.Array]:
+    """Return a Jacobian's products with the seeds, and its long rows."""
+    seeds, long, m = pattern.seeds(x.dtype), jnp.zeros((0, x.size), x.dtype), pattern.shape[0]
     if pattern.long.size:
-        transposed, units = (
-            jax.linear_transpose(jvp, x),
-            pattern.long[:, None] == jnp.arange(y.size),
-        )
-        long = jax.vmap(transposed)(units.astype(y.dtype))[0]
+        units = pattern.long[:, None] == jnp.arange(m)
+        long = jax.vmap(jax.linear_transpose(jvp, x))(units.astype(x.dtype))[0]
     jvp = with_short_sums_written_out(jvp, x)
-    if len(seeds) * y.size <= _MOST_AT_ONCE:
-        return y, jax.vmap(jvp)(seeds), long
-    return y, jax.lax.map(jvp, seeds), long
+    if len(seeds) * m <= _MOST_AT_ONCE:
+        return jax.vmap(jvp)(seeds), long
+    return jax.lax.map(jvp, seeds), long

@@ -20,10 +20,11 @@ from .._runtime.solver_config import solver_config
 
 
 class Tolerance(NamedTuple):
-    """The tolerances of `solve`, in the working precision."""
+    """The tolerances of `solve`, in the working precision, and its limit on the steps."""
 
     rtol: jax.Array
     atol: jax.Array
+    max_steps: ArrayLike | None = None
 
     @classmethod
     def of(cls, rtol: ArrayLike | None, atol: ArrayLike, like: jax.Array) -> "Tolerance":

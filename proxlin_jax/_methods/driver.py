@@ -82,7 +82,8 @@ class Loop:
         self, problem: Composite, settings: Settings, floor: jax.Array | None = None
     ) -> None:
         self._settings, self._floor = settings, floor
-        self._tolerance = rtol, atol = Tolerance.of(settings.rtol, settings.atol, problem.x0)
+        rtol, atol, _ = Tolerance.of(settings.rtol, settings.atol, problem.x0)
+        self._tolerance = Tolerance(rtol, atol, settings.max_steps)
         in_range = (rtol >= 0) & (atol >= 0) & jnp.greater_equal(settings.max_steps, 0)
         self._problem = problem.requiring(in_range & is_valid(settings.method))
         self.phases = settings.method._phases(self._problem, self._tolerance)

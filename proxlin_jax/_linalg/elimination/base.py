@@ -9,8 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core.numerics import epsilon
+from ..._runtime.control import stored
+from ..._runtime.sharding import varying
 from ..indexing import combine_at, take
 from ..pattern import Pattern
+
+# The products that stay in the cache together with the places at which they are added.
+_MOST_AT_ONCE = 2**17
 
 
 class Parts(NamedTuple):
@@ -61,20 +66,38 @@ class OnDevice(Elimination):
         """Return where the entry in row `i` and column `j`, or its mirror image, is kept."""
 
     @functools.cached_property
-    def _products(self) -> np.ndarray:
-        """The place of the product of the entries `k ≤ l` of each run of rows."""
+    def _rounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each round's first run of rows, and the places of its products of entries `k ≤ l`."""
         index, n = self._pattern.index, self._pattern.shape[1]
         i, j = (index[k] for k in np.triu_indices(len(index)))
         places = self._place(np.minimum(i, n - 1), np.minimum(j, n - 1))
-        return np.where(j < n, places, self._size).astype(np.int32).reshape(-1, 1)
+        places, runs = np.where(j < n, places, self._size).astype(np.int32), index.shape[1]
+        length = -(-runs // -(-places.size // _MOST_AT_ONCE))
+        # The first round overlaps the second, and its surplus goes to a spare place.
+        surplus = -runs % length
+        places = np.insert(places, [length - surplus] * surplus, self._size, axis=1)
+        starts = np.maximum(np.arange(-surplus, runs, length), 0)
+        return starts, np.stack(np.split(places, len(starts), axis=1)).reshape(len(starts), -1, 1)
 
     def _assembled(self, parts: Parts, padding: np.ndarray) -> jax.Array:
         """Add up the matrix. The diagonal entries at `padding` belong to no unknown, and are 1."""
         pattern, (values, diagonal, hessian, margin, _) = self._pattern, parts
         first, second = np.triu_indices(values.shape[1])
-        products = sum(take(values[r], first) * take(values[r], second) for r in range(pattern.run))
-        store = jnp.zeros(self._size + 1, values.dtype)
-        store = combine_at(store, self._products, jnp.asarray(products))
+
+        starts, targets = self._rounds
+
+        def add(store: jax.Array, round_: Any) -> tuple[jax.Array, None]:
+            part = jax.lax.dynamic_slice_in_dim(
+                values, round_[0], targets.shape[1] // first.size, 2
+            )
+            products = sum(take(row, first) * take(row, second) for row in stored(part))
+            return combine_at(store, round_[1], jnp.asarray(products)), None
+
+        store = varying(jnp.zeros(self._size + 1, values.dtype))
+        if len(starts) == 1:
+            store = add(store, (0, targets[0]))[0]
+        else:
+            store = jax.lax.scan(add, store, (starts, targets))[0]
         on_diagonal = self._place(*[np.arange(diagonal.size)] * 2)
         diagonal += margin * epsilon(store) * (take(store, on_diagonal) + diagonal)
         places, entries = [on_diagonal, padding], [diagonal, jnp.ones(padding.size, store.dtype)]

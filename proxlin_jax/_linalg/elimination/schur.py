@@ -14,14 +14,15 @@ import scipy.sparse
 from jax.scipy.linalg import cho_solve
 
 from ..._core.numerics import sum_of_products
+from ..._runtime.control import stored
 from ..._runtime.sharding import varying
 from ..indexing import combine_at, ranks, take
 from ..pattern import Pattern
 from .base import OnDevice, Parts
 from .blocks import times, transposed_times, whitened
 
-# Pairs of blocks of `Z` that one matrix product adds up, and that stay in the cache together.
-_MOST_IN_A_PRODUCT, _MOST_AT_ONCE = 32, 2048
+# The terms of one fused sum of products, and the pairs of blocks of `Z` that fit in the cache.
+_MOST_TERMS, _MOST_AT_ONCE = 32, 4096
 # LAPACK multiplies this much faster than the rest.
 _DENSE_SPEED = 30
 
@@ -103,7 +104,8 @@ class Schur(OnDevice):
         second = first + ranks(first)
         targets = self._right[first] * self._c + self._right[second]
         sizes = np.bincount(targets)
-        width = int(np.clip(first.size // (4 * np.count_nonzero(sizes)), 1, _MOST_IN_A_PRODUCT))
+        usual = first.size // np.count_nonzero(sizes)
+        width = int(np.clip(usual // 4, 1, _MOST_TERMS // self._p))
         groups = -(-sizes // width)
         rounds = -(-groups.sum() * width // _MOST_AT_ONCE)
         shape = rounds, -(-groups.sum() // rounds), width
@@ -124,8 +126,9 @@ class Schur(OnDevice):
         z = jnp.pad(z, [(0, 1), (0, 0), (0, 0)])
 
         def subtract(blocks: jax.Array, pairs: Any) -> tuple[jax.Array, None]:
-            left, right = (take(z, index).reshape(len(index), -1, q) for index in pairs[:2])
-            return combine_at(blocks, pairs[2], -jnp.einsum("gka,gkb->gab", left, right)), None
+            left, right = (stored(take(z, index).reshape(len(index), -1, q)) for index in pairs[:2])
+            products = sum_of_products(left[..., None], right[:, :, None], 1)
+            return combine_at(blocks, pairs[2], -products), None
 
         blocks = varying(blocks.reshape(c * c, q, q))
         if self._left.size:

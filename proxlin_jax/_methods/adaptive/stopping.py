@@ -93,7 +93,7 @@ def succeeds(
 
     It is to `rtol` while progress is possible, and to an acceptable error once it is not.
     """
-    (candidate, jacobian), (rtol, atol) = tested, tolerance
+    (candidate, jacobian), (rtol, atol, _) = tested, tolerance
     candidate = with_row_terms(candidate, jacobian)
     limit = jnp.where(reasons.settled, acceptable_error(rtol), rtol)
     curvature = candidate.point.curvature

@@ -55,10 +55,11 @@ def accuracy_for(subsolver: Subsolver, h: Term, memory: Memory, wanted: jax.Arra
     """Ask for a share of the reduction. A correction is judged by that of the step it corrects."""
     dense = subsolver._needs_matrix
     relative, share = constants.FACTORIZING_ACCURACY if dense else constants.MATRIX_FREE_ACCURACY
+    floor = share * memory.rounding.value
     if subsolver._needs_damping(h):
-        share = jnp.where(memory.proposal.slight, constants.RESTING_ACCURACY, share)
+        floor *= jnp.where(memory.proposal.slight, constants.RESTING_ACCURACY / share, 1)
     ceiling = jnp.where(memory.counters.corrections > 0, memory.proposal.predicted, jnp.inf)
-    return Accuracy(relative, share * memory.rounding.value, ceiling, wanted)
+    return Accuracy(relative, floor, ceiling, wanted)
 
 
 def proposal_of(

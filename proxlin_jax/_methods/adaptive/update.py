@@ -76,7 +76,9 @@ def update(
     damping = jnp.where(stationary, slight, correction_damping(memory))
     model = model_of(problem, memory, at, scales, damping)
     model, curving = with_hessian(problem, subsolver, memory, model)
-    guess, solving = guess_for(model, memory), computed_once(running & ~stationary & ~sampling)
+    steps = state.steps + (decision.accepted | (state.steps < 0))
+    going = running if tolerance.max_steps is None else running & (steps < tolerance.max_steps)
+    guess, solving = guess_for(model, memory), computed_once(going & ~stationary & ~sampling)
     convex = subsolver._prepare(model, guess, stationary)
     step = subsolver._solve(convex, guess, accuracy_for(subsolver, h, memory, solving))
     proposal = proposal_of(model, step, memory, scales, (tolerance.rtol, tolerance.rtol**power))
@@ -103,7 +105,7 @@ def update(
         stationarity=jnp.where(decision.concluded, stationarity, state.stationarity),
         step_size=1 / memory.damping,
         status=status,
-        steps=state.steps + (decision.accepted | (state.steps < 0)),
+        steps=steps,
         _x=memory.point.x,
         _w=w if memory.unit is None else w / memory.unit,
         _tally=state._tally + operations + step.tally * solving,
