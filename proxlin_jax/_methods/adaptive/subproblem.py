@@ -92,6 +92,8 @@ def proposal_of(
     least_gain = constants.SLIGHT * rounding
     if h.is_smooth and is_large_and_sparse(memory.point.jacobian):
         least_gain += constants.CREEPING * jnp.sqrt(rtol) * objective
+        # Redundant unknowns drift on rounding errors for ever, so here a step's effect counts too.
+        short |= offer <= rtol**2 * objective
 
     if h.is_smooth and model.g is None:
         gradient = model.jacobian.vjp(h.gradient(model.c))
