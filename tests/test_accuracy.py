@@ -42,7 +42,7 @@ def test_nist_certified_values_and_deviations(part):
     ("name", "order"),
     [("Hahn1", 1), ("Lanczos3", 1), ("MGH09", 1), ("Bennett5", np.inf), ("Nelson", np.inf)],
 )
-@pytest.mark.slow(but=["MGH09", "Bennett5"])
+@pytest.mark.slow
 def test_nist_nonsmooth(name, order):
     data, h = nist.load(name), pl.L1Norm() if order == 1 else pl.LinfNorm()
     solution = pl.solve(data.residual, data.starts[1], h, args=data.args)
@@ -55,7 +55,7 @@ def test_the_reference_improves_a_poor_point():
 
 
 @pytest.mark.parametrize("name", ["CB2", "Mifflin", "Crescent", "Rosen-Suzuki", "Wong"])
-@pytest.mark.slow(but=["CB2", "Mifflin"])
+@pytest.mark.slow
 def test_minimax_converges_fast_off_a_vertex(name):
     c, start, least = classics.MINIMAX[name]
     solution = pl.solve(c, start, pl.Max())
@@ -67,6 +67,7 @@ def test_minimax_converges_fast_off_a_vertex(name):
     ("name", "most_steps"),
     [("Brown-Dennis", 20), ("Freudenstein-Roth", 20), ("Powell singular", 80), ("Watson", 20)],
 )
+@pytest.mark.slow
 def test_large_residuals_and_singular_solutions(name, most_steps):
     c, start, least = classics.LEAST_SQUARES[name]
     solution = pl.solve(c, start, pl.SquaredL2())
@@ -85,9 +86,7 @@ def check_pair(h, g, subsolver=None):
 @pytest.mark.parametrize(
     ("h", "g"), [(list(convex.H)[(3 * k + 4) % len(convex.H)], g) for k, g in enumerate(convex.G)]
 )
-@pytest.mark.slow(
-    but=["SquaredL2-none", "L1Norm-SquaredL2", "Huber-Linear", "NuclearNorm-Box", "Max-own set"]
-)
+@pytest.mark.slow(but=["SquaredL2-none", "L1Norm-SquaredL2"])
 def test_convex_pairs_match_cvxpy(h, g):
     check_pair(h, g)
 
@@ -112,7 +111,7 @@ def test_a_smooth_coupled_g_does_not_hide_an_unbounded_objective():
         ("Max", "Box", pl.Newton()),
     ],
 )
-@pytest.mark.slow(but=["Quantile", "Huber", "Max"])
+@pytest.mark.slow
 def test_chosen_subsolvers_match_cvxpy(h, g, subsolver):
     check_pair(h, g, subsolver)
 
@@ -135,6 +134,7 @@ def linear(x, a, b):
 
 
 @given(seeds)
+@pytest.mark.slow
 def test_bounded_least_squares_matches_scipy(seed):
     rng = np.random.default_rng(seed)
     units = 10 ** rng.uniform(-6, 6, 5)
@@ -146,6 +146,7 @@ def test_bounded_least_squares_matches_scipy(seed):
 
 
 @given(seeds)
+@pytest.mark.slow
 def test_sparse_l1_fit_matches_linear_programming(seed):
     rng = np.random.default_rng(seed)
     a, b, weight = rng.normal(size=(9, 5)), rng.standard_cauchy(9), rng.uniform(0.1, 4)
@@ -164,6 +165,7 @@ def peak(x, units, gain, y):
 
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()])
 @given(seeds)
+@pytest.mark.slow
 def test_steps_do_not_depend_on_units(h, seed):
     rng = np.random.default_rng(seed)
     y = peak(np.array([2, 0.3, 1, 0.5]), 1, 1, 0.1 * rng.normal(size=30))

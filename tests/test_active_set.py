@@ -95,6 +95,7 @@ def check(name, seed, m=M, n=N):
 @pytest.mark.parametrize("name", CASES)
 @settings(max_examples=60)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.slow(but=["minimax"])
 def test_degenerate_models_are_solved_from_any_warm_start(name, seed):
     check(name, seed)
 

@@ -27,7 +27,7 @@ MATRIX_FREE = pl.Adaptive(pl.FastGradient())
 
 
 @pytest.mark.parametrize("real", [True, False], ids=["real", "complex"])
-@pytest.mark.slow(but=["real"])
+@pytest.mark.slow
 def test_photograph_from_diffraction_patterns(real):
     p = diffraction.make(48, real=real)
     start = diffraction.spectral_start(p.masks, p.intensities, real=real)
@@ -36,6 +36,7 @@ def test_photograph_from_diffraction_patterns(real):
     assert solution.counts.jvp + solution.counts.vjp < 400
 
 
+@pytest.mark.slow
 def test_matrix_free_memory_is_linear():
     def scratch(n):
         def c(x):
@@ -47,6 +48,7 @@ def test_matrix_free_memory_is_linear():
     assert scratch(1_000_000) < 60 * 8 * 2_000_000
 
 
+@pytest.mark.slow
 def test_pose_graph_and_its_false_closures():
     start, graph = pose_graph.load()
     clean = pl.least_squares(pose_graph.residual, start, args=(graph,), sparse=True)
@@ -57,6 +59,7 @@ def test_pose_graph_and_its_false_closures():
 
 
 @quiet
+@pytest.mark.slow
 def test_bundle_adjustment_is_no_worse_than_scipy():
     start, seen = bundle_adjustment.load(points=150)
     x0, unravel = jax.flatten_util.ravel_pytree(start)
@@ -88,6 +91,7 @@ def test_factorization_against_scikit_learn():
     assert ours < theirs
 
 
+@pytest.mark.slow
 def test_kalman_smoothing_finds_the_kicks_in_few_steps():
     p = smoothing.make(1000)
     h = {"process": pl.L1Norm(), "seen": pl.SquaredL2()}
@@ -106,6 +110,7 @@ def test_grey_box_needs_no_more_evaluations_than_trf():
 
 
 @pytest.mark.parametrize("n", [10, 100], ids=["factorised", "matrix-free"])
+@pytest.mark.slow
 def test_minibatches_recover_a_signal_at_a_constant_learning_rate(n):
     p = phase_retrieval.make(n)
     b = (p.a @ p.signal) ** 2

@@ -131,6 +131,7 @@ def test_errors_name_the_argument(call, error, named):
 
 
 @pytest.mark.parametrize("product", [jnp.multiply, lambda a, x: jnp.eye(2) @ jnp.diag(a) @ x])
+@pytest.mark.slow
 def test_windows_give_each_member_its_own_result(product, monkeypatch):
     monkeypatch.setenv("PROXLIN_CPU_KERNEL", "0")
     a = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, 602)).reshape(-1, 2)

@@ -16,6 +16,7 @@ import traceback
 from pathlib import Path
 
 import jax
+import pytest
 
 from proxlin_jax._runtime.allow_lists import jax_is_tested
 from tests.compositions import compare, describe
@@ -65,6 +66,7 @@ def passed(line):
     return line.split()[1] == "ok"
 
 
+@pytest.mark.slow
 def test_a_sample_of_compositions():
     lines = list(outcomes(SAMPLE))
     assert all(map(passed, lines)), "\n".join(lines)

@@ -84,7 +84,7 @@ def both_modes(f, p):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("functions", "form"), CASES.values(), ids=CASES)
-@pytest.mark.slow(but=["least squares", "minimax", "bounds"])
+@pytest.mark.slow(but=["least squares"])
 def test_both_modes_match_an_independent_solver(functions, form):
     def ours(p):
         solution = pl.solve(misfit, START, *functions(p[1]), args=(p,))
@@ -95,6 +95,7 @@ def test_both_modes_match_an_independent_solver(functions, form):
         assert_allclose(jacobian, expected, atol=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_nonlinear_constraints_and_their_multipliers():
     def parts(p):
         return {
@@ -151,6 +152,7 @@ def test_true_curvature_dual_and_hessian_of_the_value():
 
 
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()])
+@pytest.mark.slow
 def test_singular_solution_and_active_bound(h):
     def x(p, upper):
         g = pl.Box(upper=jnp.stack([np.inf, np.inf, upper]))
@@ -181,7 +183,7 @@ def test_tiny_cotangent_in_float32():
 
 
 @pytest.mark.parametrize("n", [3, 100], ids=["dense", "matrix-free"])
-@pytest.mark.slow(but=["dense"])
+@pytest.mark.slow
 def test_l1_fit_that_is_exact_on_most_points(n):
     rng = np.random.default_rng(0)
     a, signal, direction = rng.normal(size=(10 * n, n)), *rng.normal(size=(2, n))
@@ -198,7 +200,7 @@ def test_l1_fit_that_is_exact_on_most_points(n):
 
 
 @pytest.mark.parametrize("h", [pl.Quantile(0.3), pl.LinfNorm()], ids=["quantile", "minimax"])
-@pytest.mark.slow(but=["quantile"])
+@pytest.mark.slow
 def test_a_vertex_with_more_kinks_than_unknowns(h):
     def slope(a, signal):
         def recovered(s):
@@ -211,6 +213,7 @@ def test_a_vertex_with_more_kinks_than_unknowns(h):
     assert_allclose(jax.jit(jax.vmap(slope))(a, signals), signals, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_failed_member_spoils_no_gradient_in_either_order():
     def root(scale, b):
         return pl.solve(lambda x: x**2 - scale * b, 1.0, pl.SquaredL2()).x
@@ -246,7 +249,7 @@ def test_c_whose_second_derivative_traces_but_does_not_compile():
 
 # The default method would leave this point.
 @pytest.mark.parametrize("n", [2, 100], ids=["dense", "matrix-free"])
-@pytest.mark.slow(but=["dense"])
+@pytest.mark.slow
 def test_saddle_point_gives_nan(n):
     def x(p):
         c, start = lambda x: jnp.cos(x) + p * x, np.zeros(n)

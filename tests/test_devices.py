@@ -68,7 +68,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize(("h", "method"), METHODS.values(), ids=METHODS)
-@pytest.mark.slow(but=["Direct", "Newton", "FastGradient"])
+@pytest.mark.slow(but=["Direct"])
 def test_batched_gradient_lowers_for_cuda_in_float32(h, method):
     a = np.ones((6, 2), np.float32)
 

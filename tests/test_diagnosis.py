@@ -52,6 +52,7 @@ def test_entries_are_named(c, x0, expected):
         (lambda: pl.minimize(jnp.square, -1.0, ineq=jnp.log), r"ineq\(x\) is nan"),
     ],
 )
+@pytest.mark.slow
 def test_warning_uses_the_terms_of_the_entry_point(call, named):
     with pytest.warns(pl.SolveWarning, match=f"NONFINITE.*{named}"):
         call()

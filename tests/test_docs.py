@@ -21,7 +21,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize(("code", "output"), EXAMPLES.values(), ids=EXAMPLES)
-@pytest.mark.slow(but=["README", "examples"])
+@pytest.mark.slow(but=["README.md-0"])
 def test_example(code, output, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with jax.enable_x64("jax_enable_x64" in code):

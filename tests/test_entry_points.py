@@ -28,6 +28,7 @@ def residual(x, y):
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan"])
+@pytest.mark.slow
 def test_cost_matches_scipy(loss):
     options = {"args": (Y,), "loss": loss, "f_scale": 0.2, "bounds": (0, [5, 0.65])}
     expected = scipy.optimize.least_squares(residual, [1.5, 0.5], ftol=1e-15, xtol=1e-15, **options)
@@ -37,6 +38,7 @@ def test_cost_matches_scipy(loss):
 
 
 @pytest.mark.parametrize(("loss", "x", "value"), [("l1", 2, 8), ("linf", 5, 4)])
+@pytest.mark.slow
 def test_l1_and_linf(loss, x, value):
     solution = pl.least_squares(lambda x: x - np.array([1, 2, 9]), 0, loss=loss)
     assert_allclose([solution.x, solution.value], [x, value])
@@ -91,6 +93,7 @@ def test_data_that_float32_would_spoil_gets_a_warning(t):
         pl.curve_fit(jnp.multiply, t, Y, [1])
 
 
+@pytest.mark.slow
 def test_undetermined_and_fixed_parameters():
     def model(t, a, b, c, d):
         return (a + b) * t + c + d * t**2
@@ -149,6 +152,7 @@ def test_a_point_held_by_an_obstacle_is_freed():
     assert_allclose(result.x, [10, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_batch_with_feasible_infeasible_and_unbounded_members():
     def one(curvature, upper):
         def f(x, curvature):

@@ -36,6 +36,7 @@ def peer(*fixed):
 
 
 @pytest.mark.parametrize("fixed", [(), ("rate",)])
+@pytest.mark.slow(but=["fixed0"])
 def test_statistics_agree_with_lmfit(fixed):
     fit, expected = pl.curve_fit(model, T, Y, START, fixed=fixed), peer(*fixed)
     assert fit.names == ("height", "rate", "floor")
@@ -80,6 +81,7 @@ def test_critical_values():
     assert_allclose(jax.jit(critical_value)(level, freedom), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_arrays_positions_and_bounds_by_name():
     def packed(t, shape, floor):
         return model(t, *shape, floor)
@@ -131,6 +133,7 @@ def test_data_sets_with_their_own_gaps_and_deviations():
     assert fit.dof == expected.dof == 26
 
 
+@pytest.mark.slow
 def test_four_muon_detectors_share_a_frequency():
     def precession(t, f, damping, b, a, phase):
         return {

@@ -46,7 +46,7 @@ PRODUCTS = {"jvp": lambda x, v, y: jacobian(x, y) @ v, "vjp": lambda x, w, y: w 
         ("products", "linear", pl.FastGradient()),
     ],
 )
-@pytest.mark.slow(but=["linear"])
+@pytest.mark.slow(but=["nothing-linear"])
 def test_matches_jax_and_repeats_no_point(given, loss, subsolver):
     values, slopes = [], []
     options = {"jacobian": {"jacobian": recording(jacobian, slopes)}, "products": PRODUCTS}

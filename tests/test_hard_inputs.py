@@ -48,6 +48,7 @@ def box(lower, upper=np.inf):
 
 @losses
 class TestBounds:
+    @pytest.mark.slow
     def test_start_on_a_bound(self, h):
         assert_allclose(solve_affine(np.eye(2), [1, 2], [0, 0], h, box(0))[0], [1, 2], rtol=1e-12)
 
@@ -69,6 +70,7 @@ class TestBounds:
         assert x[0] == 1
         assert_allclose(x[1], 2, rtol=1e-10)
 
+    @pytest.mark.slow
     def test_c_is_never_evaluated_outside(self, h):
         seen = []
 
@@ -85,10 +87,12 @@ class TestBounds:
 @losses
 class TestUnits:
     @pytest.mark.parametrize("start", [0, 1e-9, 1e-300, 1e30])
+    @pytest.mark.slow
     def test_start_of_any_size(self, h, start):
         assert_allclose(solve_affine([[1]], [3], [start], h)[0], 3, rtol=1e-12)
 
     @pytest.mark.parametrize("size", [1e-100, 1e-9, 1e9, 1e100])
+    @pytest.mark.slow
     def test_data_of_any_size(self, h, size):
         solution = solved(decay, np.array([2 * size, 2]), h, args=(T, size * np.exp(-T)))
         assert_allclose(solution.x, [size, 1], rtol=1e-10)
@@ -112,6 +116,7 @@ class TestUnits:
 
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()], ids=["squares", "L1"])
 @pytest.mark.parametrize("size", [1e-25, 1e-9, 1e20])
+@pytest.mark.slow
 def test_float32_data_of_any_size(h, size):
     args = np.float32(T), np.float32(size * np.exp(-T))
     assert_allclose(solved(decay, np.float32([2 * size, 2]), h, args=args).x, [size, 1], rtol=1e-5)
@@ -119,6 +124,7 @@ def test_float32_data_of_any_size(h, size):
 
 @losses
 class TestDegenerate:
+    @pytest.mark.slow
     def test_singular_jacobian_and_unused_unknown(self, h):
         _, solution = solve_affine([[1, 1]], [2], [0, 0], h, dtype=np.float32)
         assert_allclose(solution.x, [1, 1, 0], atol=1e-3)
@@ -135,6 +141,7 @@ class TestDegenerate:
         assert solution.steps <= 1
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
 
+    @pytest.mark.slow
     def test_jacobian_vanishes_at_the_answer(self, h):
         def c(x, floor):
             return x**2 + floor
@@ -177,6 +184,7 @@ class TestNonFinite:
         assert solution.steps == 0
         assert_array_equal(solution.x, [1, 1])
 
+    @pytest.mark.slow
     def test_one_bad_member_of_a_batch(self, h):
         def c(x):
             return x - 1
@@ -195,6 +203,7 @@ def test_jacobian_that_is_nowhere_finite_near_the_start():
 
 @losses
 @pytest.mark.parametrize("rtol", [1e-30, 0.0])
+@pytest.mark.slow
 def test_tolerance_below_rounding(h, rtol):
     args = T, 2 * np.exp(-T / 2) + 0.1 * np.cos(3 * T)
     tight, usual = (solved(decay, np.ones(2), h, args=args, rtol=r) for r in (rtol, 1e-8))
@@ -273,6 +282,7 @@ class TestTypes:
         assert rounded.x.dtype == np.float64
         assert_allclose(rounded.x, 2**0.5, rtol=1e-6)
 
+    @pytest.mark.slow
     def test_x64_off(self):
         with jax.enable_x64(False):
             solution = solved(decay, [1, 1], pl.L1Norm(), args=(np.arange(5.0), 2 * np.exp(-T / 2)))

@@ -54,6 +54,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.slow
 def test_every_array_of_a_fit_takes_every_form(form):
     sigma, bounds = 1 + K / 10, (form(np.full(2, -9.0)), form(np.full(2, 9.0)))
     fit = pl.curve_fit(line, form(K), form(Y), form(np.ones(2)), sigma=form(sigma))
@@ -203,6 +204,7 @@ def test_short_and_exact_integers():
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.slow
 def test_a_fit_squares_large_integers(traced):
     def fit(x):
         return pl.curve_fit(lambda x, a, b: a * x**2 + b, x, 3e-10 * LARGE**2 + 1, [1e-10, 0])
@@ -247,6 +249,7 @@ def test_standard_errors_at_extreme_scales_in_float32(scale):
     assert_allclose(fit.stderr, expected * [scale, 1, 1], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_two_peaks_of_a_neutron_spectrum():
     s = isis.two_peaks()
     fit = pl.curve_fit(s.model, s.x, s.y, s.start, sigma=s.sigma)

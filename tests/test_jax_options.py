@@ -54,13 +54,14 @@ def strictly():
 
 
 @pytest.mark.parametrize("name", DIFFERENTIATED | EVALUATED)
-@pytest.mark.slow(but=["squares", "l1", "steps"])
+@pytest.mark.slow
 def test_solves_trace_with_no_rank_promotion_and_no_leak(name):
     function = jax.jacrev(DIFFERENTIATED[name]) if name in DIFFERENTIATED else EVALUATED[name]
     with strictly():
         assert jax.eval_shape(function, Y).dtype == float
 
 
+@pytest.mark.slow
 def test_a_fit_with_history_runs_under_every_check():
     with strictly(), jax.debug_nans(True), jax.debug_infs(True):
         result = fit("linear", history=True)(Y)
@@ -68,6 +69,7 @@ def test_a_fit_with_history_runs_under_every_check():
     assert result.history.value[result.steps] == result.value
 
 
+@pytest.mark.slow
 def test_a_gradient_and_a_batch_run_under_debug_nans():
     def root(a):
         return pl.least_squares(lambda x: x**2 - a, 1.0, history=True)

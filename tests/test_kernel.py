@@ -177,7 +177,7 @@ def test_loops_and_solves_can_follow_a_solve():
 
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
-@pytest.mark.slow(but=["grad"])
+@pytest.mark.slow
 def test_derivative_of_a_minimax_fit_under_jit(mode):
     t = DATA[:20] * 3
     y = 2 * np.exp(-t) + 0.01 * np.sin(9 * t)
@@ -204,6 +204,7 @@ def test_a_model_that_maps_a_loop():
 
 
 @pytest.mark.parametrize("mapped", [jax.vmap, pl.batch])
+@pytest.mark.slow
 def test_export_with_a_symbolic_batch_size(mapped):
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), float)
     exported = jax.export.export(jax.jit(mapped(root)))(batch)

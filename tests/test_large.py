@@ -56,6 +56,7 @@ def test_control_under_vmap_and_grad():
     assert_allclose(slopes[0] @ np.array([1, 2]), (values[1] - values[2]) / 2e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_program_with_too_small_a_pattern_is_no_success_even_to_a_loose_atol():
     def eq(x):
         return x[::2] + x[1::2] - 1 + 0.1 * jnp.roll(x[::2], 1)
@@ -86,6 +87,7 @@ def test_large_program_with_a_budget_leaves_a_saddle_and_knows_infeasibility():
         assert solve(np.array(-1.0)).status == pl.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_redundant_unknowns_stop_and_their_covariance_is_marked():
     start, graph = sphere.load(70)
     options = {"args": (graph,), "sparse": True}

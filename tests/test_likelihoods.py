@@ -20,6 +20,7 @@ def peak(t, height, width, floor, xp=jnp):
     return height * xp.exp(-((t / width) ** 2) / 2) + floor
 
 
+@pytest.mark.slow
 def test_muon_counts_agree_with_iminuit():
     def decay(t, a, k, b, xp=jnp):
         return a * xp.exp(-k * (t - 20)) + b
@@ -39,7 +40,7 @@ def test_muon_counts_agree_with_iminuit():
 
 @pytest.mark.parametrize("options", [{"fixed": [2]}, {"bounds": (0, np.inf)}, {}])
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.slow(but=["options0", "options2"])
+@pytest.mark.slow
 def test_a_mean_that_reaches_zero(options, seed):
     y = np.random.default_rng(seed).poisson(peak(T, 30, 1, 0, np))
     start = [10, 2, 0 if "fixed" in options else 1]
@@ -71,6 +72,7 @@ def measured(shape):
 
 
 @pytest.mark.parametrize("shape", [(40,), (2, 40)])
+@pytest.mark.slow
 def test_errors_in_x_agree_with_odrpack(shape):
     x, y, sigma_x = measured(shape)
     fit = pl.curve_fit(wave, x, y, [1.5, 1.4], sigma=0.1, sigma_x=sigma_x)

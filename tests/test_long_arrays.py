@@ -52,8 +52,8 @@ def residual(x, y, xp=jnp):
     return x[0] * xp.exp(-x[1] * T) + x[2] - y
 
 
-@pytest.mark.slow(but=["linear"])
 @pytest.mark.parametrize("loss", ["linear", "huber"])
+@pytest.mark.slow
 def test_long_fits_and_their_derivatives_agree_with_scipy_under_vmap(loss):
     def ours(shift):
         return pl.least_squares(residual, np.ones(3), args=(Y + shift * T,), loss=loss).x

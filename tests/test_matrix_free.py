@@ -30,6 +30,7 @@ def test_nonnegative_least_squares_ends_exactly_on_its_bounds():
     assert solution.counts.factorizations == 0
 
 
+@pytest.mark.slow
 def test_bounded_l1_regression_against_a_linear_program():
     b = A @ NOISE[:100] + NOISE
     solution = pl.solve(lambda x: A @ x - b, np.zeros(100), pl.L1Norm(), pl.Box(-1, 1))
@@ -50,6 +51,7 @@ def test_low_rank_fit_leaves_the_saddle_at_zero_and_reaches_the_truncated_svd():
     assert solution.steps < 40
 
 
+@pytest.mark.slow
 def test_one_unknown_at_a_maximum_among_many_that_are_on_kinks():
     start, squares = np.r_[0.0, np.full(199, 2.0)], np.full(200, 4)
     assert_allclose(pl.solve(lambda x: x**2 - squares, start, pl.L1Norm(), pl.NonNegative()).x, 2)

@@ -135,6 +135,7 @@ def test_a_stopped_gradient_stays_stopped():
 
 
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg", "threefry2x32"])
+@pytest.mark.slow
 def test_random_numbers_are_kept(kind):
     key = jax.random.key(0, impl=kind)
 
@@ -164,6 +165,7 @@ def test_other_operations_are_kept_as_they_are():
     assert_same_numbers(*(jax.jit(jax.value_and_grad(f))(*arguments) for f in (short, c)))
 
 
+@pytest.mark.slow
 def test_derivative_reaches_data_used_in_a_python_loop():
     def mean(ys):
         def c(x):

@@ -77,6 +77,7 @@ def differences(function, p, step=1e-6):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_derivatives_match_differences(name):
     model = MODELS[name]
     function, reverse = with_guards(model), jax.jacfwd if name == "while" else jax.jacrev
@@ -166,6 +167,7 @@ def test_guards_hold_only_plain_operations():
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("name", ["stretched", "hill", "logistic"])
+@pytest.mark.slow
 def test_data_derivatives_are_right_or_not_finite(name, mode):
     def total(data):
         def residual(p):
@@ -182,6 +184,7 @@ def test_data_derivatives_are_right_or_not_finite(name, mode):
     assert_allclose(slopes[first:], expected[first:], 1e-5, 1e-6, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_fits_their_errors_and_their_derivatives():
     def fit(x, y):
         found = pl.curve_fit(stretched, x, y, [1, 1, 1])

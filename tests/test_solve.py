@@ -25,6 +25,7 @@ def fit(h, y=Y, **options):
     return pl.solve(decay, START, h, args=(T, y), **options)
 
 
+@pytest.mark.slow
 def test_result_is_consistent():
     solution = fit(pl.L1Norm())
     c, pullback = jax.vjp(lambda x: decay(x, T, Y), solution.x)
@@ -37,6 +38,7 @@ def test_result_is_consistent():
 
 
 @pytest.mark.parametrize("subsolver", [None, pl.FastGradient()])
+@pytest.mark.slow
 def test_counts_match_the_calls_made(subsolver):
     calls = []
 
@@ -67,6 +69,7 @@ def test_max_steps_warns_and_keeps_the_best_point():
 
 
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()])
+@pytest.mark.slow
 def test_looser_tolerances_stop_sooner(h):
     tight = fit(h, rtol=0.0)
     loose, absolute = fit(h, rtol=1e-2), fit(h, rtol=0.0, atol=1e-2)
@@ -89,7 +92,7 @@ def test_history():
 
 
 @pytest.mark.parametrize("subsolver", [None, pl.FastGradient()])
-@pytest.mark.slow(but=["None"])
+@pytest.mark.slow
 def test_warm_start_uses_the_dual_point_and_the_step_size(subsolver):
     options = {"h": pl.L1Norm(), "args": (T, Y + 1e-6 * T), "method": pl.Adaptive(subsolver)}
     earlier = fit(pl.L1Norm(), method=options["method"])
@@ -105,6 +108,7 @@ def test_warm_start_for_other_data_names_the_remedy():
         pl.solve(decay, fit(pl.L1Norm()), pl.L1Norm(), args=(T[1:], Y[1:]))
 
 
+@pytest.mark.slow
 def test_progress_bar_under_jit_and_vmap_and_nothing_when_off(capsys):
     def fits(progress):
         return jax.jit(jax.vmap(lambda y: fit(pl.SquaredL2(), y, progress=progress)))
@@ -119,6 +123,7 @@ def test_progress_bar_under_jit_and_vmap_and_nothing_when_off(capsys):
     assert "callback" not in fits(False).lower(ys).as_text()
 
 
+@pytest.mark.slow
 def test_users_own_loop_matches_solve():
     problem, method = pl.Problem(decay, START, pl.Huber(0.02), args=(T, Y)), pl.Adaptive()
     state = jax.jit(
@@ -129,6 +134,7 @@ def test_users_own_loop_matches_solve():
     assert_allclose(state.x, solution.x, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_pytrees_with_a_function_per_subtree():
     def c(x):
         return {"fit": x["scale"] * jnp.exp(-x["rates"][0] * T) - Y, "prior": x["rates"][1] - 3j}
@@ -144,7 +150,7 @@ def test_pytrees_with_a_function_per_subtree():
 # A matrix product in `c` keeps a solve from becoming one kernel, so its loops are really batched.
 @pytest.mark.parametrize("c", [decay, lambda x, t, y: decay(np.eye(2) @ x, t, y)])
 @pytest.mark.parametrize("kind", [pl.SquaredL2, pl.L1Norm, pl.L2Norm])
-@pytest.mark.slow(but=["SquaredL2", "L1Norm-decay"])
+@pytest.mark.slow(but=["SquaredL2-decay"])
 def test_vmap_matches_separate_solves(c, kind):
     def one(y, weight):
         return pl.solve(c, START, kind(weight), args=(T, y))
@@ -188,6 +194,7 @@ class Shifted:
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow
 def test_new_data_does_not_recompile(wrap, compilations):
     def c(x, t, y, gain):
         return gain * decay(x, t, y)

@@ -39,7 +39,7 @@ def fit(h, g=None, y=Y, pairs=PAIRS, **options):
     ],
     ids=lambda value: type(value).__name__,
 )
-@pytest.mark.slow(but=["SquaredL2", "L1Norm"])
+@pytest.mark.slow(but=["SquaredL2"])
 def test_every_kind_of_function_matches_the_dense_solve(h, g, method):
     sparse, dense = fit(h, g, sparse=True, method=method), fit(h, g)
     assert sparse.success
@@ -80,7 +80,7 @@ def test_pattern_that_misses_an_entry_is_no_success():
 
 
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()], ids=["squares", "L1"])
-@pytest.mark.slow(but=["squares"])
+@pytest.mark.slow
 def test_jit_vmap_and_grad(h):
     def slopes(sparse):
         def loss(y):

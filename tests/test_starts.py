@@ -50,6 +50,7 @@ def test_the_derivative_is_the_winners():
     assert_allclose(slope, -0.03 / 4.09)
 
 
+@pytest.mark.slow
 def test_a_feasible_minimum_beats_a_lower_infeasible_point():
     result = pl.minimize(lambda x: -x, 2.0, eq=lambda x: x**3 - 3 * x + 3, starts=16)
     assert_allclose(result.x, np.roots([1, 0, -3, 3])[0].real)

@@ -32,7 +32,7 @@ START = {"height": 1.0, "rate": 3.0}
     ],
     ids=["squares", "bounded L1", "minimax"],
 )
-@pytest.mark.slow(but=["squares", "L1"])
+@pytest.mark.slow(but=["squares"])
 def test_padded_passes_match_the_one_loop(h, g):
     def solve(t, y):
         return pl.solve(decay, START, h, g, args=(t, y), history=True, max_steps=40)
@@ -44,6 +44,7 @@ def test_padded_passes_match_the_one_loop(h, g):
     chex.assert_trees_all_close(apart.dual, whole.dual, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_minimize_matches_the_one_program():
     def solve(p):
         return pl.minimize(lambda x: x @ x, [3.0, 1], ineq=lambda x: x[0] * x[1] - p)
@@ -72,6 +73,7 @@ def test_jitted_solve_is_one_loop_that_evaluates_c_at_one_place():
     assert text.count("stablehlo.tanh") == 2
 
 
+@pytest.mark.slow
 def test_own_loop_hands_a_matrix_free_start_over_to_a_factorisation():
     columns = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 100)))[0]
     a, b = np.geomspace(1, 1e-4, 100)[:, None] * columns, np.ones(100)

@@ -29,6 +29,7 @@ def line(x, a, b):
 @losses
 class TestUndefinedDerivativeAtTheStart:
     @pytest.mark.parametrize("start", ANCHORS)
+    @pytest.mark.slow
     def test_ranges_from_an_anchor(self, loss, start):
         def ranges(p):
             return jnp.linalg.norm(p - ANCHORS, axis=1)
@@ -37,6 +38,7 @@ class TestUndefinedDerivativeAtTheStart:
         assert_allclose(pl.least_squares(lambda p: ranges(p) - seen, start, loss=loss).x, [3, 4])
 
     @pytest.mark.parametrize("sign", [1.0, -1.0])
+    @pytest.mark.slow
     def test_root_from_its_bound(self, loss, sign):
         bounds = (0, np.inf) if sign > 0 else (-np.inf, 0)
         options = {"args": (sign * K,), "bounds": bounds, "loss": loss}
@@ -74,6 +76,7 @@ def rotated(grid, height, wide, narrow, angle):
 @losses
 @settings(max_examples=8)
 @given(st.floats(1.5, 3), st.sampled_from([0.3, 0.0, 1.2, -0.7]))
+@pytest.mark.slow
 def test_unknown_without_effect_at_the_start_does_not_leap(loss, width, angle):
     grid = np.mgrid[-5:6, -5:6].astype(float)
     fit = pl.curve_fit(
@@ -102,6 +105,7 @@ def test_sine_ends_at_a_minimum_nearby(start, offset):
 
 
 @pytest.mark.parametrize("start", [(30.0, 30, 30), (12.0, 0, 0), (1.0, 0, 0), (100.0, 10, 1)])
+@pytest.mark.slow
 def test_saddle_on_the_boundary_is_left(start):
     result = pl.minimize(
         lambda x: -jnp.prod(x),
@@ -130,6 +134,7 @@ def test_tied_components_come_apart():
 
 
 @pytest.mark.parametrize(("dtype", "outlier"), [(float, 1e20), (float, 1e100), (np.float32, 1e9)])
+@pytest.mark.slow
 def test_huge_outlier_does_not_hide_the_rest(dtype, outlier):
     x, y, start = (np.asarray(a, dtype) for a in (K, np.where(K == 3, outlier, 2 * K + 1), [1, 1]))
     assert_allclose(
@@ -138,6 +143,7 @@ def test_huge_outlier_does_not_hide_the_rest(dtype, outlier):
 
 
 @pytest.mark.parametrize("h", [pl.L2Norm(), pl.L1Norm(), pl.LinfNorm(), pl.Huber(), pl.SquaredL2()])
+@pytest.mark.slow
 def test_start_at_an_answer_that_is_exact_to_rounding(h):
     y = np.exp(np.log(0.3) - 0.7 * K)
     solution = pl.solve(lambda x: x[0] * jnp.exp(-x[1] * K) - y, [0.3, 0.7], h)
@@ -165,6 +171,7 @@ def test_badly_scaled_programs(name, optimum):
     assert result.violation < 1e-8
 
 
+@pytest.mark.slow
 def test_peak_whose_best_rise_rate_is_infinite():
     p = isis.engin_x_peak()
     fit = pl.curve_fit(p.model, p.x, p.y, p.start, sigma=p.sigma)
@@ -206,6 +213,7 @@ def test_objective_that_starts_at_zero_is_solved_to_full_accuracy(size):
     assert_allclose(result.x, np.log(1.001), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_steep_inactive_constraint_excuses_no_gradient():
     def solve(floor):
         return pl.minimize(lambda x: x, -1.0, ineq=lambda x: x**2 + 1, bounds=(floor, 0))
@@ -215,6 +223,7 @@ def test_a_steep_inactive_constraint_excuses_no_gradient():
         assert not solve(-np.inf).success
 
 
+@pytest.mark.slow
 def test_constraints_that_are_absurdly_slack_do_not_hide_the_objective():
     def objective(x, _, unit, offset):
         return unit * (jnp.sum((x - 2) ** 2) - offset)
@@ -226,12 +235,12 @@ def test_constraints_that_are_absurdly_slack_do_not_hide_the_objective():
         assert_allclose(pl.minimize(objective, [0, 0], ineq=ineq, args=args).x, [1, 2])
 
 
-@pytest.mark.slow(but=["kinked"])
 @pytest.mark.parametrize(
     "h",
     [(pl.L1Norm(), pl.Hinge()), (pl.Huber(), pl.MoreauEnvelope(pl.Hinge()))],
     ids=["kinked", "smooth"],
 )
+@pytest.mark.slow
 def test_a_steep_inactive_row_does_not_pin_a_fit_to_its_start(h):
     def c(x, slope):
         return line(K, *x) - np.cos(K) - 3, slope * (x.sum(keepdims=True) - 1e3)
@@ -243,6 +252,7 @@ def test_a_steep_inactive_row_does_not_pin_a_fit_to_its_start(h):
         assert_allclose(steep.value, gentle.value, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_steep_inactive_piece_of_a_maximum_excuses_no_gradient():
     with pytest.warns(pl.SolveWarning):
         assert not pl.solve(lambda x: jnp.stack([x, -(x**2) - 9]), -1.0, pl.Max()).success
@@ -253,6 +263,7 @@ def test_a_steep_inactive_piece_of_a_maximum_excuses_no_gradient():
     [(pl.Max(), None), (pl.Hinge(), None), (pl.Max(), pl.ProxLinear(0.03))],
     ids=["Max", "Hinge", "paper"],
 )
+@pytest.mark.slow
 def test_masked_entries_do_not_hide_the_rest(h, method):
     def c(x, mask):
         return jnp.append(classics.MINIMAX["CB2"][0](x), jnp.full(6, mask))
