@@ -1,5 +1,7 @@
 """Matrix-free solves: conjugate gradients, the curvature of `c`, and saddle points."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,6 +87,17 @@ def test_a_steep_inactive_row_excuses_no_gradient(h):
         steep = pl.solve(c, np.full(100, start), h, args=(slope,))
         assert steep.success
         assert_allclose(steep.value, gentle.value, rtol=1e-6)
+
+
+def test_the_rounding_of_a_heavy_row_does_not_hide_the_rest():
+    def c(x, weight):
+        return jnp.append(A @ x - NOISE, weight * (x.sum() - 1))
+
+    free, shift = np.linalg.lstsq(A, NOISE)[0], np.linalg.solve(A.T @ A, np.ones(100))
+    constrained = free + (1 - free.sum()) / shift.sum() * shift
+    for start, weight in itertools.product((0.0, 1.0), (1e6, 1e7, 1e8)):
+        solution = pl.solve(c, np.full(100, start), pl.SquaredL2(), args=(weight,))
+        assert_allclose(solution.x, constrained, atol=1e-6)
 
 
 def test_probes_neither_add_noise_nor_hide_a_few_odd_rows():

@@ -63,7 +63,9 @@ def count_idle(memory: Memory, trial: Point, accepted: jax.Array) -> tuple[jax.A
     shrinking = proposal.guess.step_norm < constants.SHRINKING * memory.last_norm
     learning = ~still & (~accepted | shrinking | jnp.any(trial.norms > 2 * point.norms))
     if memory.origin is not None:
-        learning |= _is_held_back(memory)
+        # So does a step that grows as the damping falls.
+        growing = proposal.guess.step_norm > constants.WILD_GROWTH * memory.last_norm
+        learning |= _is_held_back(memory) | growing & ~still
     more = idle + jnp.where(learning, 1, constants.WASTED)
     idle = jnp.where(proposal.slight | still | ~accepted, more, 0)
     return idle, idle >= jnp.where(learning, constants.STALLED, constants.SETTLED)

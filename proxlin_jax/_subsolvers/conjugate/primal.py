@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ..._core.counts import tally
 from ..._core.numerics import divide, epsilon, inner, magnitude
 from ..._runtime.control import while_loop
-from ..fast_gradient import FORCING
+from ..fast_gradient import BRISK_STEPS, FORCING
 from ..model import Accuracy, Guess, Model, Step
 from .search import line_search
 
@@ -54,7 +54,8 @@ def solve_primal(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int)
 
     zeros, t = jnp.zeros_like(first), 1 / (model.damping + w_size / c_size)
     initial = residual(zeros, first, t / 2)
-    target = jnp.maximum(FORCING * initial, 16 * epsilon(first) * w_size)
+    least_residual = 16 * epsilon(first) * w_size
+    target = jnp.maximum(FORCING * initial, least_residual)
     curved = model.hessian is not None and model.hessian.active
     radius = jnp.maximum(_RADIUS * guess.step_norm, epsilon(t) ** 0.25 * c_size)
     radius = jnp.where(curved, radius, jnp.inf)
@@ -73,10 +74,12 @@ def solve_primal(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int)
         length, gain, growth = line_search(slope, bounded, limited=rest.g is not None)
         u, gradient, decrease = u + length * s, gradient + length * product, state.decrease + gain
         safe = 1 / jnp.maximum(1 / state.safe, 2 * divide(curvature, square))
-        slowed = (taken * gain < _SLOWED * decrease) & (decrease > _VISIBLE * accuracy.floor)
-        solved = (
-            ~(residual(u, gradient, safe) > target) | (curvature < least) | (magnitude(u) > radius)
-        )
+        visible = decrease > _VISIBLE * accuracy.floor
+        slowed = (taken * gain < _SLOWED * decrease) & visible
+        # The rounding error of a few heavy rows can fill the first residual, and hide the rest.
+        enough = jnp.where(visible | (taken >= BRISK_STEPS), target, least_residual)
+        solved = ~(residual(u, gradient, safe) > enough)
+        solved |= (curvature < least) | (magnitude(u) > radius)
         solved |= jnp.where(gain > 0, slowed, beta == 0)
         conjugate = jnp.where(gain > 0, divide(product, curvature), 0)
         return _Iterate(u, gradient, s, conjugate, t * growth, safe, decrease, taken, solved)
