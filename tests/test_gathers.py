@@ -24,6 +24,10 @@ def mixed(a, b):
     return jnp.sin(a[:, :2] * b[:, 1:]) + jnp.sum(a, 1, keepdims=True) * jnp.sum(b**2, 1)[:, None]
 
 
+def root_or_zero(y):
+    return jnp.where(y > 0, jnp.sqrt(y), 0)
+
+
 @jax.custom_vjp
 def doubled(y):
     return 2 * y
@@ -31,7 +35,7 @@ def doubled(y):
 
 doubled.defvjp(lambda y: (2 * y, None), lambda _, w: (2 * w,))
 
-# Each has whether reverse mode applies.
+# Each has whether reverse mode alone serves.
 MODELS = {
     "in order": (lambda a, b: mixed(a[FIRST], b[SECOND]), True),
     "out of order": (lambda a, b: mixed(b[SECOND], a[FIRST, 1:]), True),
@@ -49,6 +53,7 @@ MODELS = {
     "transposed": (lambda a, b: mixed(a[FIRST], b[SECOND]).T, False),
     "changed first": (lambda a, b: mixed(jnp.exp(a)[FIRST], b[SECOND]), False),
     "not all gathered": (lambda a, b: mixed(a[FIRST], b[SECOND]) * a[0, 0], False),
+    "a NaN that where stops": (lambda a, b: root_or_zero(mixed(a[FIRST], b[SECOND])), False),
     "custom_vjp": (lambda a, b: doubled(mixed(a[FIRST], b[SECOND])), None),
 }
 
@@ -68,12 +73,14 @@ def test_the_entries_are_those_of_the_dense_jacobian(name, monkeypatch):
     c = flat(name)
     smooth = SmoothMap(c, jax.eval_shape(lambda: X), jax.eval_shape(c, X), pattern_of(c))
 
+    differentiate = jax.jacrev if name == "custom_vjp" else jax.jacfwd
+
     def matrices(x):
-        _, jacobian, operations = smooth.matrix(x)
-        return jax.vmap(jacobian.jvp)(jnp.eye(x.size)).T, jax.jacrev(c)(x), operations
+        _, jacobian, operations = smooth.quick_matrix(x)
+        return jax.vmap(jacobian.jvp)(jnp.eye(x.size)).T, differentiate(c)(x), operations
 
     ours, theirs, operations = jax.jit(jax.vmap(matrices))(np.stack([X, X[::-1]]))
-    assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12)
+    assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12, equal_nan=False)
     assert MODELS[name][1] in (None, bool(Counts(operations[0]).jvp == 0))
 
 

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.counts import tally
 from .._core.numerics import epsilon
 from .._linalg.pattern import Pattern
+from .._linalg.sparse import Sparse
 from .._runtime.control import when
 from .._runtime.graph import Value, flatten
 from .._runtime.jaxprs import can_trace
@@ -32,10 +34,10 @@ class _Stages(NamedTuple):
     shapes: list[Any]
 
 
-def entries_by_reverse_mode(
+def by_reverse_mode(
     jvp: Callable[[jax.Array], jax.Array], x: jax.Array, y: jax.Array, pattern: Pattern
-) -> tuple[jax.Array, int] | None:
-    """Return the packed entries of `jvp` and the passes taken, or None if this would not pay."""
+) -> tuple[Sparse, jax.Array] | None:
+    """Return the matrix of `jvp` and a tally, or None if this would not pay."""
     # The columns' numbers go through the gathers as floats.
     if pattern.long.size or x.size * epsilon(x) > 1 or (stages := _split(jvp, x)) is None:
         return None
@@ -57,7 +59,8 @@ def entries_by_reverse_mode(
     seeds = jnp.zeros_like(y) + jnp.tile(np.eye(run, dtype=int), count)
     slopes = jax.lax.map(with_short_sums_written_out(pull, y), jax.lax.optimization_barrier(seeds))
     sources = by_row(stages.gather(jnp.zeros_like(x) + jnp.arange(1, x.size + 1, dtype=x.dtype)))
-    return _packed(slopes, sources - 1, pattern), run
+    entries, long = _packed(slopes, sources - 1, pattern), jnp.zeros((0, x.size), x.dtype)
+    return Sparse(entries, long, pattern), tally(c=1, vjp=run)
 
 
 def _packed(slopes: jax.Array, sources: jax.Array, pattern: Pattern) -> jax.Array:

@@ -16,7 +16,7 @@ from .._linalg.sparse import Sparse
 from .._runtime.control import when
 from .._runtime.jaxprs import can_trace, linearize, value_and_derivative
 from .._runtime.short_sums import with_short_sums_written_out
-from .gathers import entries_by_reverse_mode
+from .gathers import by_reverse_mode
 from .grey_box import calls_grey_box
 
 Map = Callable[[jax.Array], jax.Array]
@@ -109,24 +109,30 @@ class SmoothMap:
         """Like `dense`, but with a sparse Jacobian if there is a pattern."""
         if self.pattern is None:
             return self.dense(x)
-        (y, jvp), pattern = value_and_derivative(self._function, x), self.pattern
-        large = pattern.colour_count * y.size > _MOST_AT_ONCE
-        if large and (found := entries_by_reverse_mode(jvp, x, y, pattern)):
-            long = jnp.zeros((0, x.size), x.dtype)
-            return y, Sparse(found[0], long, pattern), tally(c=1, vjp=found[1])
-        products, long = _compressed(jvp, x, pattern)
-        operations = tally(c=1, jvp=len(products), vjp=len(long))
-        return y, Sparse(pattern.packed(products), long, pattern), operations
+        y, jvp = value_and_derivative(self._function, x)
+        return y, *_by_colours(jvp, x, self.pattern)
 
     def quick_matrix(self, x: jax.Array) -> tuple[jax.Array, Matrix, jax.Array]:
-        """Like `matrix`, but pay for the guards only where the plain Jacobian is not finite."""
-        if self._plain is self._function:
-            return self.matrix(x)
-        y, jacobian, operations = SmoothMap(self._plain, self._x, self._y, self.pattern).matrix(x)
+        """Like `matrix`, but by a cheaper way wherever that gives a finite Jacobian.
+
+        It has no guards. It may also use reverse mode, in which `where` does not stop a NaN.
+        """
+        jacobian: Matrix
+        guarded, reverse = self._plain is not self._function, None
+        if (pattern := self.pattern) is None:
+            plain = SmoothMap(self._plain, self._x, self._y) if guarded else self
+            y, jacobian, operations = plain.dense(x)
+        else:
+            y, jvp = value_and_derivative(self._plain, x)
+            large = pattern.colour_count * y.size > _MOST_AT_ONCE
+            reverse = by_reverse_mode(jvp, x, y, pattern) if large else None
+            jacobian, operations = reverse or _by_colours(jvp, x, pattern)
+        if not (guarded or reverse):
+            return y, jacobian, operations
         zero = sum(jnp.sum(jnp.sum(0 * part, -1)) for part in jax.tree.leaves(jacobian))
         spoilt = jnp.isfinite(jnp.sum(0 * y)) & ~jnp.isfinite(zero)
-        jacobian = when(spoilt, lambda _: self.matrix(x)[1], jacobian)
-        return y, jacobian, operations * (1 + spoilt)
+        jacobian, more = when(spoilt, lambda _: self.matrix(x)[1:], (jacobian, tally()))
+        return y, jacobian, operations + more
 
     def fits_pattern(self, x: jax.Array, jacobian: Matrix, norms: jax.Array) -> jax.Array:
         """Tell whether a sparse Jacobian at `x` has the true product with an irregular vector."""
@@ -194,6 +200,12 @@ class SmoothMap:
         ]
         candidates = (jax.jit(outer(inner(weighted))) for outer, inner in modes)
         return next((c for c in candidates if can_trace(c, self._x, self._y)), None)
+
+
+def _by_colours(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[Sparse, jax.Array]:
+    products, long = _compressed(jvp, x, pattern)
+    operations = tally(c=1, jvp=len(products), vjp=len(long))
+    return Sparse(pattern.packed(products), long, pattern), operations
 
 
 def _compressed(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[jax.Array, jax.Array]:
