@@ -83,7 +83,7 @@ def test_a_steep_inactive_row_excuses_no_gradient(h):
         return A @ x - NOISE, slope * (x.sum(keepdims=True) - 1e3)
 
     gentle = pl.solve(c, np.ones(100), h, args=(1.0,))
-    for start, slope in ((1.0, 1e8), (1.0, 1e12), (0.0, 1e16)):
+    for start, slope in ((1.0, 1e8), (1.0, 1e12), (1.0, 1e20), (0.0, 1e16), (0.0, 1e20)):
         steep = pl.solve(c, np.full(100, start), h, args=(slope,))
         assert steep.success
         assert_allclose(steep.value, gentle.value, rtol=1e-6)
