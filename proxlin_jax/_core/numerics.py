@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+#: `sum_of_products` writes out up to this many terms.
+MOST_FUSED_TERMS = 32
+
 
 def epsilon(array: jax.Array) -> float:
     """Return the spacing of this array's floating-point type at 1."""
@@ -77,7 +80,7 @@ def fold(array: jax.Array) -> jax.Array:
 
 def sum_of_products(a: jax.Array, b: jax.Array, axis: int) -> jax.Array:
     """Return the sum of `a * b` along an axis. If it is short, XLA then stores no products."""
-    if not 0 < a.shape[axis] <= 32:
+    if not 0 < a.shape[axis] <= MOST_FUSED_TERMS:
         return jnp.sum(a * b, axis)
     part = functools.partial(jax.lax.index_in_dim, axis=axis, keepdims=False)
     return functools.reduce(jnp.add, (part(a, k) * part(b, k) for k in range(a.shape[axis])))

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax.scipy.linalg import cho_solve
 
-from ..._core.numerics import sum_of_products
+from ..._core.numerics import MOST_FUSED_TERMS, sum_of_products
 from ..._runtime.control import stored
 from ..._runtime.sharding import varying
 from ..indexing import combine_at, ranks, take
@@ -21,8 +21,8 @@ from ..pattern import Pattern
 from .base import OnDevice, Parts
 from .blocks import times, transposed_times, whitened
 
-# The terms of one fused sum of products, and the pairs of blocks of `Z` that fit in the cache.
-_MOST_TERMS, _MOST_AT_ONCE = 32, 4096
+# The pairs of blocks of `Z` that stay in the cache together.
+_MOST_AT_ONCE = 4096
 # LAPACK multiplies this much faster than the rest.
 _DENSE_SPEED = 30
 
@@ -105,7 +105,7 @@ class Schur(OnDevice):
         targets = self._right[first] * self._c + self._right[second]
         sizes = np.bincount(targets)
         usual = first.size // np.count_nonzero(sizes)
-        width = int(np.clip(usual // 4, 1, _MOST_TERMS // self._p))
+        width = int(np.clip(usual // 4, 1, MOST_FUSED_TERMS // self._p))
         groups = -(-sizes // width)
         rounds = -(-groups.sum() * width // _MOST_AT_ONCE)
         shape = rounds, -(-groups.sum() // rounds), width
