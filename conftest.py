@@ -6,14 +6,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from benchmarks.problems.data import NoDataError
-from proxlin_jax._runtime.allow_lists import has_older_emitters
 
 # Compiling takes most of the tests' time. `test_compositions` runs with XLA's defaults instead.
 QUICK = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_parallel_codegen_split_count=1",
-    *["--xla_cpu_use_fusion_emitters=false"] * has_older_emitters(),
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 gc.set_threshold(50_000, 20, 100)  # Tracing makes millions of objects, and few cycles.

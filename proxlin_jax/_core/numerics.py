@@ -1,6 +1,7 @@
 """Floating-point operations that stay finite at zero and at extreme scales."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jax.typing import ArrayLike
 
 #: `sum_of_products` writes out up to this many terms.
 MOST_FUSED_TERMS = 32
+# `totals` writes out a sum this short, and leaves a longer one than this to XLA's libraries.
+_MOST_WRITTEN_OUT, _LONGEST_LOOP = 8, 1024
 
 
 def epsilon(array: jax.Array) -> float:
@@ -40,27 +43,27 @@ def magnitude(array: jax.Array, axis: int | None = None) -> jax.Array:
     """
     if array.dtype != jnp.float64:
         return norm(array, axis)
-    squares = jnp.sum(array * array, axis)
+    squares, moduli = totals(array * array, jnp.abs(array), axis=axis)
     in_range = (squares > 1e-290) & (squares < np.inf)
-    return jax.lax.select(in_range, jnp.sqrt(squares), jnp.sum(jnp.abs(array), axis))
+    return jax.lax.select(in_range, jnp.sqrt(squares), moduli)
 
 
 def typical(array: jax.Array) -> jax.Array:
     """Return the geometric mean of the nonzero moduli, or 1: a size that outliers barely move."""
     nonzero = array != 0
-    total = _sum_of_logs(jnp.where(nonzero, jnp.abs(array), 1))
-    return jnp.exp(total / jnp.maximum(jnp.sum(nonzero, dtype=total.dtype), 1))
+    logs = _sum_of_logs(jnp.where(nonzero, jnp.abs(array), 1))
+    return jnp.exp(logs / jnp.maximum(total(nonzero.astype(logs.dtype)), 1))
 
 
 def _sum_of_logs(array: jax.Array) -> jax.Array:
     """Add exponents and multiply mantissas, since XLA takes float64 logarithms one at a time."""
     if array.dtype != jnp.float64 or not isinstance(array.size, int) or array.size >= 1024:
-        return jnp.sum(jnp.log(array))
+        return total(jnp.log(array))
     bits, fraction = array.view(jnp.int64), 2**52 - 1
     mantissas = (bits & fraction | np.float64(1).view(np.int64)).view(jnp.float64)
     exponents = (bits & ~fraction).astype(jnp.float64) / 2.0**52 - 1023
     exponents = jnp.where(array < np.inf, exponents, array)
-    return np.log(2) * jnp.sum(exponents) + jnp.log(jnp.prod(mantissas))
+    return np.log(2) * total(exponents) + jnp.log(jnp.prod(mantissas))
 
 
 def irregular(like: jax.Array) -> jax.Array:
@@ -70,7 +73,38 @@ def irregular(like: jax.Array) -> jax.Array:
 
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return the inner product of two real vectors, as a reduction that XLA can fuse."""
-    return jnp.sum(a * b)
+    return total(a * b)
+
+
+def total(array: jax.Array, axis: int | None = None) -> jax.Array:
+    """Return `jnp.sum`, in the form that `totals` gives it."""
+    return totals(array, axis=axis)[0]
+
+
+def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
+    """Return the sums of arrays of one shape, in as few fused operations as XLA allows."""
+    count = arrays[0].size if axis is None else arrays[0].shape[axis]
+    if not (isinstance(count, int) and 0 < count <= _LONGEST_LOOP):
+        return [jnp.sum(array, axis) for array in arrays]
+    if count <= _MOST_WRITTEN_OUT:
+        rows = (array.ravel() if axis is None else jnp.moveaxis(array, axis, 0) for array in arrays)
+        return [fold(array) for array in rows]
+    axes = tuple(range(arrays[0].ndim)) if axis is None else (axis % arrays[0].ndim,)
+    return _in_one_loop(axes, *arrays)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_one_loop(axes: tuple[int, ...], *arrays: jax.Array) -> list[jax.Array]:
+    """XLA splits a long sum into three loops, unless it is one of several, so one is taken twice."""
+    operands = list(arrays * 2 if len(arrays) == 1 else arrays)
+    zeros = [np.zeros((), array.dtype) for array in operands]
+    sums = jax.lax.reduce(operands, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)
+    return [jax.lax.max(*sums)] if len(arrays) == 1 else list(sums)
+
+
+@_in_one_loop.defjvp
+def _in_one_loop_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    return _in_one_loop(axes, *primals), [jnp.sum(tangent, axes) for tangent in tangents]
 
 
 def fold(array: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from .._core.numerics import divide, norm
+from .._core.numerics import divide, norm, total
 from .._core.trees import PyTree, broadcast, ravel
 from .base import Builtin
 from .plq import PLQ, concatenate
@@ -45,13 +45,13 @@ class Entrywise(Builtin):
         return jax.tree.unflatten(jax.tree.structure(y), self._each(rule, y, *others))
 
     def _value(self, y: PyTree) -> jax.Array:
-        return jnp.sum(ravel(self._each(type(self)._leaf_value, y)))
+        return total(ravel(self._each(type(self)._leaf_value, y)))
 
     def _prox(self, y: PyTree, t: PyTree) -> PyTree:
         return self._map(type(self)._leaf_prox, y, broadcast(t, y, "t"))
 
     def _change(self, y: PyTree, step: PyTree, moved: PyTree) -> jax.Array:
-        return jnp.sum(ravel(self._each(type(self)._leaf_change, y, step)))
+        return total(ravel(self._each(type(self)._leaf_change, y, step)))
 
     def _plq(self, y: PyTree) -> PLQ | None:
         parts = self._each(type(self)._entry_plq, y)

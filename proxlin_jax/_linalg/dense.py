@@ -15,7 +15,7 @@ from .._runtime.sharding import varying
 # Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
 _MOST_FOR_LOOPS = 16
 # Up to this order a loop spends more on copying its state than on arithmetic.
-_MOST_UNROLLED = 5
+_MOST_UNROLLED, _MOST_SWEPT = 5, 8
 # With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
 _FEWEST_ROWS_FOR_GRAM = 4096
 # Up to this many long columns, a fused loop multiplies them faster than a library does.
@@ -51,8 +51,6 @@ class Factor(NamedTuple):
     @classmethod
     def _by_qr(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
         root = jnp.sqrt(diagonal)
-        if root.size <= _MOST_UNROLLED:
-            return cls(_orthonormal_tails(list(zip(columns, jnp.diag(root), strict=True))) / root)
         stacked = jnp.concatenate([columns, jnp.diag(root)], axis=1)
         if root.size > _MOST_FOR_LOOPS:
             return cls._of_lower(jnp.linalg.qr(stacked.T, mode="r").T)
@@ -160,6 +158,20 @@ class Factor(NamedTuple):
         return jnp.all(jnp.isfinite(self.inverse))
 
 
+def inverse_of(matrix: jax.Array) -> jax.Array:
+    """Invert a symmetric matrix. The result is NaN unless that is positive definite."""
+    n = len(matrix)
+    if n > _MOST_SWEPT:
+        factor = Factor(jnp.eye(n, dtype=matrix.dtype)).times(matrix).inverse
+        return factor.T @ factor
+    # Goodnight's sweep operator is Gauss-Jordan elimination in place, one fused operation a pivot.
+    for k in range(n):
+        here, row = np.arange(n) == k, matrix[k]
+        line = jnp.where(here, -1, row) / jnp.sqrt(row[k])
+        matrix = jnp.where(here | here[:, None], 0, matrix) - line[:, None] * line
+    return -matrix
+
+
 class Modified(NamedTuple):
     """A modified Cholesky factorisation.
 
@@ -215,13 +227,3 @@ def _orthonormal_rows(rows: jax.Array) -> jax.Array:
     return result
 
 
-def _orthonormal_tails(rows: list[tuple[jax.Array, jax.Array]]) -> jax.Array:
-    """Unroll `_orthonormal_rows` for rows in two parts, and return only the second parts."""
-    tails = []
-    while rows:
-        head, tail = rows[0]
-        square, *products = (inner(head, a) + inner(tail, b) for a, b in rows)
-        tails.append(tail * jax.lax.rsqrt(square))
-        shares = (product / square for product in products)
-        rows = [(a - s * head, b - s * tail) for (a, b), s in zip(rows[1:], shares, strict=True)]
-    return jnp.stack(tails)

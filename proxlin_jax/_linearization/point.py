@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from .._core.numerics import divide, magnitude
+from .._core.numerics import divide, magnitude, total
 from .._functions.term import Term
 from .._linalg.curvature import Curvature
 from .._linalg.jacobians import Matrix
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     @property
     def is_finite(self) -> jax.Array:
         """Whether `c` and its Jacobian are defined."""
-        return jnp.isfinite(jnp.sum(0 * self.c) + jnp.sum(0 * self.norms))
+        return jnp.isfinite(total(0 * self.c) + total(0 * self.norms))
 
     def times(self, factor: jax.Array) -> "Point":
         """Return the point as it is for `factor * c`, whose dual grows by `factor` too."""

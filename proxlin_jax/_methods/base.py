@@ -20,11 +20,15 @@ from .._runtime.solver_config import solver_config
 
 
 class Tolerance(NamedTuple):
-    """The tolerances of `solve`, in the working precision, and its limit on the steps."""
+    """The tolerances of `solve`, in the working precision, and its limit on the steps.
+
+    `every_step` asks a method that could take several steps at once to return after each.
+    """
 
     rtol: jax.Array
     atol: jax.Array
     max_steps: ArrayLike | None = None
+    every_step: bool = False
 
     @classmethod
     def of(cls, rtol: ArrayLike | None, atol: ArrayLike, like: jax.Array) -> "Tolerance":
@@ -130,11 +134,15 @@ def first_state(
 
 
 class Phase(NamedTuple):
-    """One flat loop of a solve: `enter` once, and then `advance` while the state `applies`."""
+    """One flat loop of a solve: `enter` once, and then `advance` while the state `applies`.
+
+    With `has_lanes`, `advance` runs its own loops in lanes, and leaves an ended state as it is.
+    """
 
     advance: Callable[[State], State]
     applies: Callable[[State], jax.Array | bool] = lambda _: True
     enter: Callable[[State], State] = lambda state: state
+    has_lanes: bool = False
 
 
 class Method(Record):

@@ -31,7 +31,7 @@ class _Custom(Method):
         return _checked("init", self.method.unpack().init(_Flattened(problem), key=key))
 
     def _step(self, problem: Composite, state: State, tolerance: Tolerance) -> State:
-        method, (rtol, atol, _) = self.method.unpack(), tolerance
+        method, (rtol, atol, *_) = self.method.unpack(), tolerance
         stepped = _checked("step", method.step(_Flattened(problem), state, rtol=rtol, atol=atol))
         # One call is one step, however many it took inside, so that `max_steps` ends the loop.
         return dataclasses.replace(stepped, steps=state.steps + 1)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,7 +12,8 @@ from jax.typing import ArrayLike
 from .._core.records import is_valid
 from .._core.status import Status, first_status
 from .._linearization.problem import Composite
-from .._runtime.control import while_loop
+from .._runtime import lanes
+from .._runtime.control import while_any
 from .._solution import History, Solution
 from .adaptive.method import Adaptive
 from .base import Method, Phase, State, Tolerance, best_if
@@ -82,16 +82,17 @@ class Loop:
         self, problem: Composite, settings: Settings, floor: jax.Array | None = None
     ) -> None:
         self._settings, self._floor = settings, floor
-        rtol, atol, _ = Tolerance.of(settings.rtol, settings.atol, problem.x0)
-        self._tolerance = Tolerance(rtol, atol, settings.max_steps)
+        rtol, atol, *_ = Tolerance.of(settings.rtol, settings.atol, problem.x0)
+        recorded = settings.history_length is not None or settings.progress
+        self.tolerance = Tolerance(rtol, atol, settings.max_steps, every_step=recorded)
         in_range = (rtol >= 0) & (atol >= 0) & jnp.greater_equal(settings.max_steps, 0)
-        self._problem = problem.requiring(in_range & is_valid(settings.method))
-        self.phases = settings.method._phases(self._problem, self._tolerance)
+        self.problem = problem.requiring(in_range & is_valid(settings.method))
+        self.phases = settings.method._phases(self.problem, self.tolerance)
 
     def begin(self) -> Carry:
         """Return the carry before the first phase."""
         settings, history = self._settings, None
-        state = settings.method._start(self._problem, settings.key)
+        state = settings.method._start(self.problem, settings.key)
         if settings.history_length is not None:
             blank = jnp.full(settings.history_length, jnp.nan, state.value.dtype)
             history = History(blank.at[0].set(state.value), blank, blank.at[0].set(state.step_size))
@@ -102,31 +103,31 @@ class Loop:
         allowed = carry.state.running & (carry.state.steps < self._settings.max_steps)
         return allowed if self._floor is None else allowed & ~(carry.state.value < self._floor)
 
-    def advance(self, phase: Phase, carry: Carry) -> Carry:
-        """Make one pass, and record it."""
-        state, largest = phase.advance(carry.state), carry.largest
+    def record(self, carry: Carry, state: State) -> Carry:
+        """Return the carry with the state after a pass, which the history and the bar then show."""
+        largest = carry.largest
         if largest is not None:
             largest = jnp.fmax(largest, jnp.nan_to_num(state.stationarity, posinf=0))
-            share = share_done(state, largest, self._tolerance.rtol, self._settings.max_steps)
+            share = share_done(state, largest, self.tolerance.rtol, self._settings.max_steps)
             report(state, share, finished=False)
         return Carry(state, _record(carry.history, state), largest)
 
     def run(self, phase: Phase, carry: Carry) -> Carry:
         """Run one phase to its end."""
-        return while_loop(
+        return (while_any if phase.has_lanes else lanes.while_loop)(
             lambda carry: self.going(carry) & phase.applies(carry.state),
-            partial(self.advance, phase),
+            lambda carry: self.record(carry, phase.advance(carry.state)),
             carry._replace(state=phase.enter(carry.state)),
         )
 
     def conclude(self, carry: Carry) -> Solution:
         """Return the result."""
-        (state, history, _), c = carry, self._problem.c
+        (state, history, _), c = carry, self.problem.c
         if self._settings.progress:
             report(state, jnp.ones_like(state.value), finished=True)
         status = first_status((state.running, Status.MAX_STEPS), otherwise=state.status)
         if c.pattern is not None:
-            fits = self._settings.method._fits_pattern(self._problem, state)
+            fits = self._settings.method._fits_pattern(self.problem, state)
             status = first_status((~fits, Status.INVALID), otherwise=status)
         state = best_if(status != int(Status.SUCCESS), state)
         return Solution(

@@ -69,8 +69,3 @@ def _is_rule_of_jax(equation: Any) -> bool:
         return False
     source = equation.params["call_jaxpr"].jaxpr.debug_info.func_filename
     return source is not None and Path(jax.__file__).parent in Path(source).parents
-
-
-def has_older_emitters() -> bool:
-    """Tell whether XLA can be asked to use the kernel's CPU emitters for a whole program."""
-    return jax_is_tested() and jax.__version__ == "0.10.2"

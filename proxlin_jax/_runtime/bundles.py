@@ -1,11 +1,13 @@
-"""Carrying a pytree between compiled calls in a few arrays, since each adds to a call's cost."""
+"""Carrying a pytree in a few arrays, since each array adds to the cost of a call or of a pass."""
 
+import collections
 import dataclasses
 import math
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # Copying a longer array would cost more than passing it.
 _LONGEST_JOINED = 128
@@ -14,39 +16,59 @@ _LONGEST_JOINED = 128
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Bundle:
-    """A pytree, whose small leaves are joined into one vector for each dtype."""
+    """A pytree, whose small leaves are joined into one vector of floats and one of integers."""
 
     joined: dict[str, jax.Array]
     apart: list[jax.Array]
     structure: Any = dataclasses.field(metadata={"static": True})
-    types: tuple[tuple[tuple[int, ...], str], ...] = dataclasses.field(metadata={"static": True})
+    types: tuple[tuple[Any, Any, str | None], ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: Any) -> Self:
         """Join the leaves of `tree`."""
         leaves, structure = jax.tree.flatten(tree)
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        types = tuple((leaf.shape, leaf.dtype, _group(leaf)) for leaf in leaves)
         groups: dict[str, list[jax.Array]] = {}
-        for leaf in filter(_is_small, leaves):
-            groups.setdefault(leaf.dtype.name, []).append(jnp.ravel(leaf))
-        return cls(
-            {name: jnp.concatenate(group) for name, group in groups.items()},
-            [leaf for leaf in leaves if not _is_small(leaf)],
-            structure,
-            tuple((leaf.shape, leaf.dtype.name) for leaf in leaves),
-        )
+        for leaf, (_, _, group) in zip(leaves, types, strict=True):
+            if group is not None:
+                groups.setdefault(group, []).append(leaf.astype(group))
+        apart = [leaf for leaf, (*_, group) in zip(leaves, types, strict=True) if group is None]
+        return cls({name: _joined(group) for name, group in groups.items()}, apart, structure, types)
 
     def open(self) -> Any:
         """Return the pytree."""
-        apart, starts, leaves = iter(self.apart), dict.fromkeys(self.joined, 0), []
-        for shape, name in self.types:
-            if math.prod(shape) > _LONGEST_JOINED:
+        apart, leaves = iter(self.apart), []
+        # Each vector holds its scalars first.
+        scalars = collections.Counter(group for shape, _, group in self.types if not shape)
+        starts = {(name, many): scalars[name] * many for name in self.joined for many in (0, 1)}
+        for shape, dtype, group in self.types:
+            if group is None:
                 leaves.append(next(apart))
                 continue
-            start = starts[name]
-            starts[name] += math.prod(shape)
-            leaves.append(jax.lax.slice(self.joined[name], [start], [starts[name]]).reshape(shape))
+            start = starts[group, bool(shape)]
+            starts[group, bool(shape)] = end = start + math.prod(shape)
+            entries = jax.lax.slice(self.joined[group], [start], [end])
+            leaves.append(jax.lax.convert_element_type(jax.lax.reshape(entries, shape), dtype))
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _is_small(leaf: Any) -> bool:
-    return math.prod(leaf.shape) <= _LONGEST_JOINED
+def _joined(leaves: list[jax.Array]) -> jax.Array:
+    parts = [jax.lax.reshape(leaf, [leaf.size]) for leaf in leaves if leaf.ndim]
+    if scalars := [leaf for leaf in leaves if not leaf.ndim]:
+        # XLA compiles each operand of a concatenation on its own, but fuses these selections.
+        vector, *others = (jax.lax.broadcast(scalar, [len(scalars)]) for scalar in scalars)
+        for here, other in zip(np.eye(len(scalars), dtype=bool)[1:], others, strict=True):
+            vector = jax.lax.select(here, other, vector)
+        parts.insert(0, vector)
+    return jax.lax.concatenate(parts, 0)
+
+
+def _group(leaf: jax.Array) -> str | None:
+    """Return the type of the vector that holds this leaf, or None if it stays apart."""
+    if not isinstance(leaf.size, int) or leaf.size > _LONGEST_JOINED:
+        return None
+    if jnp.issubdtype(leaf.dtype, jnp.floating):
+        return str(leaf.dtype.name)
+    whole = leaf.dtype == bool or jnp.issubdtype(leaf.dtype, jnp.signedinteger)
+    return str(jax.dtypes.canonicalize_dtype(int).name) if whole else None

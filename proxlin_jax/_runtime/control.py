@@ -1,12 +1,12 @@
 """Control flow that stays cheap under `vmap` and well typed under `shard_map`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
-from .allow_lists import jax_is_tested
+from .jaxprs import equations, hoist
 from .sharding import varying
 
 T = TypeVar("T")
@@ -24,6 +24,14 @@ def while_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], star
     return jax.lax.while_loop(condition, lambda state: varying(body(state)), varying(start))
 
 
+def while_any(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """Run a loop whose body changes nothing unless `condition` holds.
+
+    Under `vmap` it then need not select each member's old state or its new one after every pass.
+    """
+    return while_loop(lambda state: _poll(condition(state))[0], body, start)
+
+
 def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
     """Apply `update` if `condition` holds.
 
@@ -31,19 +39,44 @@ def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
     the batch needs it. Its flag is common to all members, because XLA moves work out of a loop
     unless it can see that there is at most one pass.
     """
+    anyone, this_one = _poll(jnp.asarray(condition))
 
     def once(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return jnp.zeros_like(state[0]), select(_poll(condition)[1], update(state[1]), state[1])
+        return jnp.zeros_like(state[0]), select(this_one, update(state[1]), state[1])
 
-    return while_loop(lambda state: state[0], once, (_poll(condition)[0], value))[1]
+    return while_loop(lambda state: state[0], once, (anyone, value))[1]
 
 
-def _poll(condition: jax.Array) -> list[jax.Array]:
-    if not jax_is_tested():
-        return [condition, jnp.ones_like(condition)]
-    from .members import poll  # noqa: PLC0415
+def cond(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
+    """Do the same by a branch, which copies `value` but out of which XLA moves nothing."""
+    anyone, this_one = _poll(jnp.asarray(condition))
+    value = varying(value)
+    return cast(T, jax.lax.cond(anyone, lambda v: select(this_one, update(v), v), lambda v: v, value))
 
-    return poll(jnp.asarray(condition))
+
+@jax.custom_batching.custom_vmap
+def _poll(condition: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return whether it holds for any member, and whether for this one, given that it does."""
+    return condition, jnp.ones_like(condition)
+
+
+@_poll.def_vmap
+def _poll_members(_: Any, __: Any, conditions: jax.Array) -> Any:
+    return (_poll(jnp.any(conditions))[0], conditions), (False, True)
+
+
+def without_derivative(function: Callable[[], T], *, large: bool = False) -> T:
+    """Return `function()`, through which no derivative passes.
+
+    Under `vmap` the members run in turn if the function calls the host, or on a CPU if one member
+    is `large` enough to keep it busy. Run together, those that had ended would go on working.
+    """
+    program, captured = hoist(function)
+    captured = jax.lax.stop_gradient(captured)
+    calls_host = any(e.primitive.name == "pure_callback" for e in equations(program.jaxpr))
+    if not program.jaxpr.effects and (calls_host or (large and jax.default_backend() == "cpu")):
+        return cast(T, jax.custom_batching.sequential_vmap(program)(captured))
+    return cast(T, program(captured))
 
 
 def computed_once(condition: jax.Array) -> jax.Array:
@@ -59,9 +92,11 @@ def stored(array: jax.Array) -> jax.Array:
 
     Fused with a reshape, a loop over several axes becomes one that divides to find each index.
     """
-    if array.size < _FEWEST_STORED or not jax_is_tested():
+    if array.size < _FEWEST_STORED:
         return array
-    # It uses JAX's internals, which another version may not have.
-    from .xla_rewrites import hidden  # noqa: PLC0415
+    from jax.experimental.xla_metadata import set_xla_metadata
 
-    return hidden(array)
+    return jnp.asarray(set_xla_metadata(_copy(array), inlineable="false"))
+
+
+_copy = jax.jit(lambda array: jnp.copy(array))

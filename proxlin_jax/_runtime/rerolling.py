@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .alike import alike_groups, is_special
-from .allow_lists import can_batch, jax_is_tested
+from .allow_lists import can_batch
 from .graph import Operation, Value, flatten
 from .jaxprs import equations, hoist
 
@@ -23,8 +23,6 @@ _LONGEST_KEPT_CALL = 30
 
 def rerolled(function: Callable[[jax.Array], jax.Array], x: Any) -> Callable[[Any], jax.Array]:
     """Return `function`, or a much shorter program with its values and derivatives, to rounding."""
-    if not jax_is_tested():
-        return function
     program, captured = hoist(function, x)
     length = _length(program.jaxpr)
     if length < _FEWEST_EQUATIONS or program.jaxpr.effects:

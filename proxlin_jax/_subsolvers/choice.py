@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax
 
 from .._functions.term import Term
-from .._linalg.jacobians import Matrix
-from .._linalg.sparse import Sparse
 from .._linearization.smooth_map import SmoothMap
 from .active_set.method import MOST_SLOTS, ActiveSet
 from .conjugate.subsolver import ConjugateGradient
@@ -63,11 +61,6 @@ def _warm_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
 def is_small(m: int, n: int) -> bool:
     """Tell whether a Jacobian of this shape is always factorised."""
     return n < _FEWEST_UNKNOWNS_FOR_PRODUCTS and n * (m + n) <= _MOST_FORCED_ENTRIES
-
-
-def is_large_and_sparse(jacobian: Matrix | None) -> bool:
-    """Tell whether a Jacobian is sparse, with more unknowns than are always factorised densely."""
-    return isinstance(jacobian, Sparse) and not is_small(0, jacobian.pattern.shape[1])
 
 
 def fits_densely(c: SmoothMap) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-from ..._runtime.allow_lists import jax_is_tested
 from ..._runtime.expressions import Node, evaluate, expand, given
 from ..._runtime.jaxprs import hoist
 from ..._runtime.primitives import apply, opened, scan_counts
@@ -39,14 +38,8 @@ def guarded(function: Callable[..., jax.Array], *arguments: Any) -> Callable[...
         return with_honest_data_derivatives(run, inputs, position)
 
     jaxpr, inputs, position = program(*arguments)
-    try:
-        if not _needs_guards(jaxpr, _varying({position}, len(inputs))):
-            return function
-        with_guards.eval_shape(*arguments)
-    except Exception:
-        if jax_is_tested():
-            raise
-        return function  # A later JAX may lay out its programs in another way.
+    if not _needs_guards(jaxpr, _varying({position}, len(inputs))):
+        return function
     return with_guards
 
 

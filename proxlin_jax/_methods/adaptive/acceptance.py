@@ -1,106 +1,227 @@
-"""The first half of a pass: accepting, correcting or rejecting the trial point."""
+"""Accepting, correcting or rejecting a trial point, and setting the damping `1 / t` from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ..._core.numerics import inner
-from ..._linearization.point import Point
-from ..._linearization.problem import Composite
-from ..._runtime.control import computed_once, select
+from ..._core.numerics import epsilon
+from ..._runtime.control import computed_once
 from . import constants
-from .correction import wants_correction
-from .curvature import wants_curvature
-from .damping import raised_damping, relaxed_damping
-from .matrix_free import drift_of
-from .memory import Counters, Memory, Purpose
-from .ratio_test import Outcome, ratio_test
-from .step_bound import bound_step
-from .stopping import count_idle
+from .state import Counters, Memory, Outcome, Purpose, Setup
+from .termination import count_idle, reason_to_stop
 
 
-class Decision(NamedTuple):
-    """What became of a trial point.
+class Trial(NamedTuple):
+    """How the trial point `z` compares with the model at `x`.
 
     Attributes:
-        relinearized: Its derivatives are now the current ones.
-        concluded: It ended an ordinary step, by being accepted or rejected.
-        plain: That step had no correction, so its dual point belongs to it.
-        trapped: It failed to leave a point that has passed the test of success.
-        settled: Rounding allows no more progress.
+        value: The objective at `z`.
+        defined: Whether `c` and its Jacobian are finite there.
+        norms: The norms of that Jacobian's columns.
+        actual: The reduction of the objective.
+        error: The norm of the linearisation error `e = c(z) − c(x) − J (z − x)`.
+        second_order: `w·e`, which the curvature of `c` would have added to the model.
+        recoverable: The rest of what `e` costs, which a correction may win back.
+        as_predicted: Whether rounding explains `e`.
+        column_change: The norm of the change of each column, or None if steps are not bounded.
+        turned: Whether a column may have changed by more than `column_change` shows.
+        remaining: `‖c(z)‖ / ‖c(x)‖`.
     """
 
-    accepted: jax.Array
-    correct: jax.Array
-    relinearized: jax.Array
-    concluded: jax.Array
-    plain: jax.Array
-    trapped: jax.Array
-    settled: jax.Array
+    value: jax.Array
+    defined: jax.Array
+    norms: jax.Array
+    actual: jax.Array
+    error: jax.Array
+    second_order: jax.Array
+    recoverable: jax.Array
+    as_predicted: jax.Array
+    column_change: jax.Array | None
+    turned: jax.Array
+    remaining: jax.Array
 
 
-def judge(
-    problem: Composite, memory: Memory, trial: Point, *, damping_needed: bool
-) -> tuple[Memory, Decision]:
-    """Decide on the trial point, and update the current point and the damping."""
-    h, point, counters, purpose = problem.h, memory.point, memory.counters, memory.purpose
-    stepping, escaping = purpose == Purpose.STEP, purpose == Purpose.ESCAPE
-    outcome = ratio_test(problem, memory, trial)
-    bound = bound_step(problem, memory, trial, outcome.ratio)
-    disables = computed_once(stepping & bound.disables & (outcome.ratio > 0))
-    refused = computed_once(stepping & bound.leaps | disables)
-    outcome = outcome._replace(ratio=(ratio := jnp.where(refused, -jnp.inf, outcome.ratio)))
+def judge(setup: Setup, memory: Memory, trial: Trial) -> Memory:
+    """Decide the trial point's `outcome`, and whether there is a `reason` to stop."""
+    counters, proposal = memory.counters, memory.proposal
+    stepping, escaping = memory.purpose == Purpose.STEP, memory.purpose == Purpose.ESCAPE
+    agreement = _ratio(memory, trial)
+    leaps, disables, scale = _bound(setup, memory, trial, agreement)
+    disables = stepping & disables & (agreement > 0)
+    ratio = jnp.where(computed_once(stepping & leaps | disables), -jnp.inf, agreement)
 
-    moving, uncorrected = stepping | escaping, counters.corrections == 0
-    correct = computed_once(moving & wants_correction(h, memory, outcome))
-    accepted = computed_once(moving & ~correct & (ratio >= constants.ACCEPTABLE))
-    concluded, trapped = stepping & ~correct, escaping & ~correct & ~accepted
-    moved, relinearized = accepted | (purpose == Purpose.START), accepted | ~moving
-    idle, settled = count_idle(memory, trial, accepted)
-    relaxed = relaxed_damping(memory, ratio, needed=damping_needed)
-    relaxing = accepted
-    if damping_needed:  # At rest a step fails by rounding, and the dual still needs less damping.
-        relaxing |= memory.proposal.slight & (ratio > -jnp.inf)
-    damping = jnp.where(relaxing, relaxed, raised_damping(memory, ratio))
-    informed = stepping & uncorrected & jnp.isfinite(outcome.actual)
-    x, c = select(moved, (trial.x, trial.c), (point.x, point.c))
+    moving = stepping | escaping
+    correcting = computed_once(moving & _wants_correction(setup, memory, trial, ratio))
+    accepted = computed_once(moving & ~correcting & (ratio >= constants.ACCEPTABLE))
+    outcome = jnp.where(escaping, jnp.int32(Outcome.TRAPPED), jnp.int32(Outcome.REJECTED))
+    outcome = jnp.where(correcting, jnp.int32(Outcome.CORRECTING), outcome)
+    outcome = jnp.where(accepted, jnp.int32(Outcome.ACCEPTED), outcome)
+    outcome = jnp.where(moving, outcome, jnp.int32(Outcome.ADOPTED))
 
-    following = memory._replace(
-        point=select(relinearized, trial, point)._replace(x=x, c=c),
-        value=jnp.where(moved, outcome.value, memory.value),
-        gap=_fenchel_gap(memory, trial, outcome, accepted),
-        defined=jnp.where(relinearized, outcome.defined, memory.defined),
+    moved, relinearized = accepted | (memory.purpose == Purpose.START), accepted | ~moving
+    concluded, uncorrected = stepping & ~correcting, counters.corrections == 0
+    idle, settled = count_idle(setup, memory, trial.norms, accepted)
+    informed = stepping & uncorrected & jnp.isfinite(trial.actual)
+    return memory._replace(
+        x=jnp.where(moved, memory.z, memory.x),
+        value=jnp.where(moved, trial.value, memory.value),
+        origin=jnp.where(relinearized, memory.z, memory.origin),
+        norms=jnp.where(relinearized, trial.norms, memory.norms),
+        defined=jnp.where(relinearized, trial.defined, memory.defined),
+        outcome=outcome,
+        # The dual point of a corrected step belongs to another point, and cannot be tested.
+        reason=jnp.where(concluded & uncorrected, reason_to_stop(setup, memory, settled), 0),
         counters=Counters(
-            corrections=jnp.where(correct, counters.corrections + 1, 0),
-            attempts=jnp.where(accepted, 0, counters.attempts + trapped),
+            corrections=jnp.where(correcting, counters.corrections + 1, 0),
+            attempts=jnp.where(accepted, 0, counters.attempts + (outcome == Outcome.TRAPPED)),
             refusals=counters.refusals + disables,
             idle=jnp.where(concluded | accepted, idle, counters.idle),
         ),
-        scale=jnp.where(stepping, bound.scale, memory.scale),
-        damping=jnp.where(concluded, damping, memory.damping),
+        steps=memory.steps + (accepted | (memory.steps < 0)),
+        scale=jnp.where(stepping, scale, memory.scale),
+        damping=jnp.where(concluded, _damping(setup, memory, ratio, accepted), memory.damping),
+        stationarity=jnp.where(concluded, proposal.stationarity, memory.stationarity),
         ratio=ratio,
         rejected=jnp.where(concluded, ~accepted, memory.rejected),
-        last_norm=jnp.where(accepted, memory.proposal.guess.step_norm, memory.last_norm),
-        curved=jnp.where(informed, wants_curvature(h, memory, outcome), memory.curved),
+        last_norm=jnp.where(accepted, proposal.norm, memory.last_norm),
+        curved=jnp.where(informed, _wants_curvature(setup, memory, trial), memory.curved),
     )
-    if memory.origin is not None and memory.drift is not None:
-        drift = memory.drift + jnp.where(accepted, drift_of(memory.proposal, outcome), 0)
-        following = following._replace(
-            origin=jnp.where(relinearized, trial.x, memory.origin),
-            drift=jnp.where(relinearized & ~stepping, jnp.inf, drift),
-        )
-    plain = concluded & uncorrected
-    return following, Decision(accepted, correct, relinearized, concluded, plain, trapped, settled)
 
 
-def _fenchel_gap(memory: Memory, trial: Point, outcome: Outcome, accepted: jax.Array) -> jax.Array:
-    """Return the gap of the proposal's dual point, at the trial point or else the current one.
+def _ratio(memory: Memory, trial: Trial) -> jax.Array:
+    """Return the actual reduction over the predicted one (Nocedal and Wright, Algorithm 4.1).
 
-    `w` is a subgradient at `y = c + J d`, so at any `c′` its gap is `h(c′) − h(y) − w·(c′ − y)`.
+    It is −∞ if the trial point is of no use.
     """
-    proposal = memory.proposal
-    w, v, *_ = proposal.guess
-    at_trial = -outcome.actual - outcome.second_order
-    at_current = inner(w, proposal.image) + inner(v, trial.x - memory.point.x)
-    return proposal.gap + proposal.linear + jnp.where(accepted, at_trial, at_current)
+    proposal, actual = memory.proposal, trial.actual
+    ratio = jnp.where(proposal.predicted > 0, actual / proposal.predicted, -1)
+    ratio = jnp.where((proposal.predicted == 0) & ~proposal.solved, -jnp.inf, ratio)  # It gave up.
+    # Where rounding hides the predicted reduction, a step is good unless it visibly ascends.
+    level = (proposal.flat | proposal.small) & (actual >= -memory.rounding) & ~(ratio > 0.5)
+    ratio = jnp.where(level, jnp.where(trial.as_predicted, 1, 0.5), ratio)
+    # Such steps must not add up to an ascent from the start.
+    ceiling = memory.first_value + 4 * epsilon(actual) * jnp.abs(memory.first_value)
+    ratio = jnp.where(memory.outside(trial.value) > ceiling, jnp.minimum(ratio, 0), ratio)
+    return jnp.where(jnp.isfinite(actual) & trial.defined, ratio, -jnp.inf)
+
+
+def _bound(
+    setup: Setup, memory: Memory, trial: Trial, ratio: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Tell whether an unknown leaps, and whether one loses its effect. Also return the new scale.
+
+    A leap may cross a pole or many periods, so it is rejected however good it looks, and that
+    unknown's scale is raised. An unknown whose column stays as it was enters `c` linearly, and may
+    move any distance. An unknown that loses its effect, on a plateau, may never regain it.
+    """
+    proposal, change, no = memory.proposal, trial.column_change, jnp.asarray(False)
+    if change is None:
+        return no, no, memory.scale
+    excess = _excess(setup, memory, trial, ratio)
+    leaps = (trial.turned | ~(change <= memory.norms / 2)) & (excess > 1)
+    at_kink = change * memory.length > constants.KINK * memory.scale * proposal.norm
+    factor = jnp.where(at_kink & (ratio < constants.ACCEPTABLE), constants.KINK_SCALE, 1)
+    # A damped unknown moves in inverse proportion to the square of its scale.
+    raised = memory.scale * jnp.where(leaps, jnp.sqrt(excess), factor)
+    # A column may fall as much as the residuals do, and a model with curvature foresees its fall.
+    least = constants.LEAST_EFFECT * jnp.fmin(1, trial.remaining) * memory.norms
+    refusable = (memory.counters.refusals < constants.MOST_REFUSALS) & ~memory.curved
+    disables = jnp.any(trial.norms < least) & refusable & ~proposal.flat & ~proposal.small
+    return jnp.any(leaps), disables, jnp.where(jnp.isfinite(raised), raised, memory.scale)
+
+
+def _excess(setup: Setup, memory: Memory, trial: Trial, ratio: jax.Array) -> jax.Array:
+    """Return each unknown's move, over the longest that is safe."""
+    problem = setup.problem
+    move, size = jnp.abs(memory.z - memory.x), jnp.maximum(memory.extent, jnp.abs(memory.x))
+    # An unknown that started at 0 is measured by the move whose linearisation error is as long as
+    # `c`. If it has no effect even at the trial point, 1 stands in.
+    effect = memory.length / trial.norms
+    curving = jnp.sqrt(move * jnp.where(effect < epsilon(move) ** -0.5, effect, 1))
+    size = jnp.where((problem.x0 == 0) | (size == 0), jnp.maximum(size, curving), size)
+    # Among many unknowns, some start near 0 by chance.
+    longest: Any = constants.LONGEST_MOVE * max(1, move.size / constants.FEW_UNKNOWNS)
+    if problem.h.function._has_linear_part:
+        # The model has curvature, and may be exact.
+        longest = jnp.where(jnp.abs(ratio - 1) < epsilon(ratio) ** 0.5, longest**4, longest)
+    return move / size / longest
+
+
+def _wants_correction(setup: Setup, memory: Memory, trial: Trial, ratio: jax.Array) -> jax.Array:
+    """Tell whether a second-order correction could make a poor trial point good.
+
+    A straight step leaves a curved kink or a narrow valley of the objective: the Maratos effect. A
+    more heavily damped step from the trial point may bring it back (Fletcher, 1982).
+    """
+    proposal, counters = memory.proposal, memory.counters
+    promising = jnp.where(
+        counters.corrections == 0,
+        trial.recoverable > (1 - constants.GOOD) * proposal.predicted,
+        1 - ratio < constants.SHRINKING * (1 - memory.ratio),
+    )
+    # A kink's penalty keeps the ratio middling, and so the steps short, unless that is corrected.
+    poor = ratio < (constants.POOR if setup.problem.h.function._is_square else constants.GOOD)
+    near = trial.error < constants.LARGEST_ERROR * proposal.norm
+    sound = proposal.solved & (proposal.predicted > memory.rounding) & ~proposal.small
+    allowed = (counters.corrections < constants.MOST_CORRECTIONS) & (ratio > -jnp.inf)
+    # Only an uncorrected step can be tested, so one must come before the solve gives up.
+    allowed &= counters.idle < constants.STALLED - 2 * constants.WASTED
+    return promising & poor & near & sound & allowed
+
+
+def _wants_curvature(setup: Setup, memory: Memory, trial: Trial) -> jax.Array:
+    """Choose the model that would have predicted better (Dennis, Gay and Welsch, 1981)."""
+    problem, proposal = setup.problem, memory.proposal
+    available = setup.is_matrix_free or setup.has_hot_loop or problem.c.has_hessian
+    if problem.h.function._has_linear_part or not available:
+        return memory.curved
+    effect = jnp.abs(trial.second_order)
+    helps = effect > constants.CURVATURE_MATTERS * proposal.predicted
+    if setup.has_hot_loop:
+        helps &= memory.steps >= constants.FEWEST_PLAIN_STEPS
+    if problem.h.function._is_square:
+        # The dual of a sum of squares that is falling fast is about to vanish, and so is `H`.
+        helps &= trial.actual < constants.SLOW_FALL * memory.value
+    unexplained = jnp.abs(trial.second_order - (proposal.linear - proposal.predicted))
+    return jnp.where(memory.curved, ~(unexplained > effect + memory.rounding), helps)
+
+
+def _damping(setup: Setup, memory: Memory, ratio: jax.Array, accepted: jax.Array) -> jax.Array:
+    """Return the next damping (after Nielsen, 1999)."""
+    damping, proposal, fall = memory.damping, memory.proposal, 1 / constants.GROWTH
+    # After a rejection it must be enough to shorten the step, however small it was.
+    growth = jnp.where(ratio < constants.WILD, constants.WILD_GROWTH, constants.GROWTH)
+    raised = jnp.fmax(growth * damping, (growth - 1) * proposal.model_curvature)
+
+    # After a good step it falls in proportion to the model's error, but little after a rejection.
+    fastest = jnp.where(memory.rejected, fall, constants.FASTEST_FALL)
+    factor = jnp.minimum(jnp.maximum(2 * jnp.abs(1 - ratio), fastest), fall)
+    factor = jnp.where(ratio > constants.GOOD, factor, jnp.where(ratio > constants.POOR, 1, 2))
+    if setup.needs_damping:
+        factor = _factor_for_first_order(memory, factor)
+        # Near convergence, rejections are rounding noise. The damping must still fall, so that
+        # the multipliers converge.
+        accepted |= proposal.slight & (ratio > -jnp.inf)
+    # Less damping than is needed would only let rounding push `x` along directions without effect.
+    needless = epsilon(ratio) ** 0.5 * proposal.model_curvature
+    floor = jnp.where(proposal.flat & proposal.undamped, damping, jnp.minimum(needless, damping))
+    relaxed = jnp.maximum(jnp.maximum(damping * factor, floor), 1e3 * jnp.finfo(ratio.dtype).tiny)
+    return jnp.where(accepted, relaxed, jnp.where(jnp.isfinite(raised), raised, damping))
+
+
+def _factor_for_first_order(memory: Memory, factor: jax.Array) -> jax.Array:
+    """Lower the damping only where it shortens the step, and raise it if the subsolver laboured."""
+    proposal, most, growth = memory.proposal, constants.MOST_DAMPING_CHANGE, constants.GROWTH
+    # This is 1 where the damping alone sets the step.
+    excess = proposal.model_curvature / memory.damping
+    kept = jnp.maximum(factor, jnp.where(excess < 1 + constants.POOR, 1 / growth, 1))
+    laboured = proposal.laboured & (excess > constants.SPARE_CURVATURE)
+    factor = jnp.where(laboured, jnp.minimum(excess / growth, most), kept)
+    # A warm start begins by repeating the last step, in proportion to `t`. Where the steps shrink
+    # fast, as toward a sharp minimum, `t` must shrink with them.
+    shrinking = growth * proposal.norm < memory.last_norm
+    factor = jnp.where(shrinking & (excess > growth), jnp.minimum(excess, most), factor)
+    # Once the point is at rest, only the damping keeps its dual from being feasible.
+    factor = jnp.where(proposal.slight, 1 / most, factor)
+    return jnp.where(proposal.solved, factor, growth)

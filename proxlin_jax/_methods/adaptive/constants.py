@@ -39,6 +39,7 @@ LARGEST_ERROR = 3.0  # In step norms. A larger linearisation error cannot be cor
 # The curvature of `c`.
 CURVATURE_MATTERS = 0.1  # Use it once it is worth this share of the predicted reduction,
 SLOW_FALL = 0.2  # but not while a sum of squares loses this share a step (Fletcher and Xu, 1987).
+FEWEST_PLAIN_STEPS = 10  # A hot loop goes without for this long, since most fits end sooner.
 ESCAPE_SHARE = 0.1  # The first step from a saddle point aims at this share of the objective,
 ESCAPE_SHRINK = 100.0  # and each later pair, one for each sign, at this much less.
 MOST_ESCAPES = 10
@@ -50,12 +51,18 @@ STALLED = 10 * WASTED
 ACCEPTABLE_ERROR = 1e-4  # A settled point must pass the test to this, or to ∛ε if that is more.
 SLIGHT = 1e3  # A gain of fewer rounding errors than this, as along a kink, is no visible progress.
 CREEPING = 0.01  # Nor is this share of √rtol in a large sparse fit, whose points may recede.
-SHRINKING = 0.9  # A sequence that falls by this factor is still converging.
+SHRINKING = 0.9  # A sequence that falls by this factor is still converging,
+GROWING = 10.0  # and a step that grows by this factor was held back by the damping.
+MOST_SAMPLES = 2  # The points beside a start, one on each side, that may lend it their derivatives.
 
 # The test of success.
+ROUNDING_AT_ZERO = 64.0  # That of an objective of 0 at `x = 0`, in ε² of its typical size.
 INACTIVE = 10.0  # An entry of `c` this much above all that counts cannot have a typical multiplier.
 LEAST_COUNTED = 1e-4  # The least share of a column that lies in entries which count, as a rule.
 TEST_PROBES, PROBE_MARGIN = 4, 10.0  # Their estimate of a norm is seldom too low by this factor.
+
+# The normal equations give a step only if it loses at most this share of its digits.
+GRAM_DIGITS = 2 / 3
 
 # The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.
 FACTORIZING_ACCURACY = 0.1, 0.1  # Further digits cost a Newton-type subsolver little,
@@ -66,5 +73,6 @@ RESTING_ACCURACY = 2.0  # At rest on kinks, a smaller second share would fit the
 COLUMN_PROBES = 16  # They estimate each column's norm to about 20%.
 MOST_DRIFT = 0.3  # The relative change of the Jacobian after which they are repeated.
 MOST_DAMPING_CHANGE = 30.0  # For a subsolver whose cost grows as the damping falls.
+SPARE_CURVATURE = 10.0  # That damping may rise only if it is this far below the model's curvature.
 MOST_STEPS_BEFORE_DENSE = 30  # A solve that needs more lacks the curvature of `c`.
 SPARE_INNER_STEPS = 300  # What it may spend beyond the cost of one dense step.

@@ -1,4 +1,4 @@
-"""The one place where a pass evaluates `c`."""
+"""Evaluating `c` with its derivatives, and comparing the result with the model entry by entry."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,22 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.counts import tally
+from ..._core.numerics import epsilon, inner, magnitude
 from ..._linalg.curvature import Curvature
 from ..._linalg.jacobians import Matrix
 from ..._linearization.point import Point
-from ..._linearization.problem import Composite
 from ..._linearization.smooth_map import SmoothMap
 from ..._runtime.control import when
-from .memory import Memory, Purpose, Request
+from .acceptance import Trial
+from .state import Local, Memory, Purpose, Setup
+
+
+class Request(NamedTuple):
+    """Where `c` and its Jacobian are wanted, and whether the Hessian of `w·c` too."""
+
+    x: jax.Array
+    w: jax.Array
+    hessian: jax.Array
 
 
 class Evaluation(NamedTuple):
@@ -23,45 +32,106 @@ class Evaluation(NamedTuple):
     hessian: jax.Array | None
     tally: jax.Array
 
-    def point(self, problem: Composite, memory: Memory) -> Point:
-        """Return the trial point. If matrix-free, it keeps the current point's norms."""
-        (x, _, active), (c, jacobian, hessian, _), curvature = memory.request, self, None
-        if memory.unit is not None:
-            c, jacobian = memory.unit * c, jacobian and jacobian.times(memory.unit)
+    def in_units(self, memory: Memory) -> "Evaluation":
+        """Return it for `unit * c`. The request's `w` has seen to the Hessian."""
+        if memory.unit is None:
+            return self
+        jacobian = self.jacobian and self.jacobian.times(memory.unit)
+        return self._replace(c=memory.unit * self.c, jacobian=jacobian)
+
+    def point(self, setup: Setup, memory: Memory, x: jax.Array, curved: jax.Array) -> Point:
+        """Return it as the point `x`. If matrix-free, it keeps the current point's norms."""
+        (c, jacobian, hessian, _), problem, curvature = self.in_units(memory), setup.problem, None
         if jacobian is None:
-            return Point(x, c, memory.point.norms, None, None)
+            return Point(x, c, memory.norms, None, None)
         if hessian is not None:
             finite = jnp.isfinite(hessian)
             hessian = jnp.where(finite & finite.T, hessian, 0)
-            curvature = Curvature(hessian, active, problem.c.hessian_pattern)
+            curvature = Curvature(hessian, curved, problem.c.hessian_pattern)
         return Point(x, c, jacobian.column_norms(problem.h.weights()), jacobian, curvature)
+
+
+def request_at_trial(memory: Memory, local: Local) -> Request:
+    """Ask for the trial point, with the last subproblem's dual point in the Hessian."""
+    w = local.guess.w
+    return Request(memory.z, w if memory.unit is None else memory.unit * w, local.wants_hessian)
 
 
 def evaluate(c: SmoothMap, request: Request) -> Evaluation:
     """Return `c`, its Jacobian, and its curvature if that is wanted."""
-    (x, w, wanted), hessian = request, None
-    value, jacobian, operations = c.quick_matrix(x)
-    if (curvature := c.hessian) is not None:
-        hessian = when(wanted, lambda _: curvature(x, w), jnp.zeros(c.hessian_shape, x.dtype))
-        operations += tally(wanted, c=1, hvp=c.hessian_cost)
-    return Evaluation(value, jacobian, hessian, operations)
+    value, jacobian, operations = c.quick_matrix(request.x)
+    return with_hessian(c, Evaluation(value, jacobian, None, operations), request)
 
 
-def evaluate_for(problem: Composite, memory: Memory, running: jax.Array) -> Evaluation:
-    """Answer the method's request, with no more than this kind of problem needs."""
-    c, point, request = problem.c, memory.point, memory.request
-    if point.jacobian is None:
+def with_hessian(c: SmoothMap, evaluation: Evaluation, request: Request) -> Evaluation:
+    """Add the curvature, if `c` has any."""
+    if (curvature := c.hessian) is None:
+        return evaluation
+    x, w, wanted = request
+    return evaluation._replace(
+        hessian=when(wanted, lambda _: curvature(x, w), jnp.zeros(c.hessian_shape, x.dtype)),
+        tally=evaluation.tally + tally(wanted, c=1, hvp=c.hessian_cost),
+    )
+
+
+def evaluate_trial(setup: Setup, memory: Memory, local: Local, running: jax.Array) -> Evaluation:
+    """Evaluate the trial point, with no more than this kind of problem needs."""
+    problem, request, jacobian = setup.problem, request_at_trial(memory, local), local.point.jacobian
+    c = problem.c
+    if jacobian is None:
         return Evaluation(c(request.x), None, None, tally(c=1))
     if not c.is_grey:
         return evaluate(c, request._replace(hessian=request.hessian & running))
-
     # A grey box's Jacobian is dear, so a trial point that ascends borrows the current point's.
     unit, value = jnp.ones_like(memory.value) if memory.unit is None else memory.unit, c(request.x)
     rise = problem.value(request.x, unit * value) - memory.value
-    wanted = (memory.purpose < Purpose.STEP) | (rise <= 2 * memory.rounding.value)
+    wanted = (memory.purpose < Purpose.STEP) | (rise <= 2 * memory.rounding)
     jacobian, operations = when(
-        wanted & running,
-        lambda _: c.matrix(request.x)[1:],
-        (point.jacobian.times(1 / unit), tally(c=1)),
+        wanted & running, lambda _: c.matrix(request.x)[1:], (jacobian.times(1 / unit), tally(c=1))
     )
     return Evaluation(value, jacobian, None, operations)
+
+
+def compare(setup: Setup, memory: Memory, local: Local, trial: Point) -> tuple[Trial, jax.Array]:
+    """Return how the trial point compares with the model, and the linearisation error.
+
+    The reductions are sums of changes, entry by entry, so a huge residual does not drown the rest.
+    """
+    problem, point, h, change = setup.problem, local.point, setup.problem.h, None
+    assert local.noise is not None
+    error = _change(setup, point, trial) - local.image
+    error = jnp.where(jnp.abs(error) <= local.noise, 0, error)
+    actual = -h.change(point.c, local.image + error) - problem.g_change(point.x, trial.x)
+    second_order, size = inner(local.guess.w, error), magnitude(h.weights() * error)
+    # Among the many unknowns of a large problem, some always leap or lose their effect by chance.
+    if trial.jacobian is not None and not setup.is_large_and_sparse:
+        change = trial.jacobian.minus(point.jacobian).column_norms(h.weights())
+    return Trial(
+        value=problem.value(trial.x, trial.c),
+        defined=trial.is_finite,
+        norms=trial.norms,
+        actual=actual,
+        error=size,
+        second_order=second_order,
+        recoverable=memory.proposal.linear - actual - second_order,
+        as_predicted=~(size > 0),
+        column_change=change,
+        turned=jnp.asarray(False),
+        remaining=magnitude(trial.c) / magnitude(point.c),
+    ), error
+
+
+def _change(setup: Setup, point: Point, trial: Point) -> jax.Array:
+    """Return the change of `c`.
+
+    At the minimum of a smooth function its terms cancel, and `|J| |x|` says nothing of their
+    rounding. So over a tiny step the trapezoidal rule stands in (Hager and Zhang, 2005).
+    """
+    if not setup.problem.h.function._has_linear_part or point.curvature is None:
+        return trial.c - point.c
+    assert point.jacobian is not None
+    assert trial.jacobian is not None
+    step = trial.x - point.x
+    tiny = jnp.all(jnp.abs(step) <= epsilon(step) ** 0.45 * jnp.abs(point.x))
+    mean = (point.jacobian.jvp(step) + trial.jacobian.jvp(step)) / 2
+    return jnp.where(tiny, mean, trial.c - point.c)

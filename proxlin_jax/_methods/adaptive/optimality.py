@@ -18,6 +18,7 @@ from ..._linalg.jacobians import Jacobian, Products
 from ..._linalg.norms import probe_norms
 from ..._linearization.point import Point, Scales
 from ..._linearization.problem import Composite
+from ..._linearization.smooth_map import SmoothMap
 from . import constants
 
 
@@ -66,7 +67,7 @@ class Candidate(NamedTuple):
     def rounding_error(self) -> jax.Array:
         """Return the change of the objective that rounding hides."""
         own = objective_size(self.h, self.scales, self.value)
-        own += constants.VANISHED * epsilon(own) * self.scales.w * self.scales.c  # For 0 at 0.
+        own += constants.ROUNDING_AT_ZERO * epsilon(own) * self.scales.w * self.scales.c  # For 0 at 0.
         return epsilon(own) * (constants.ROUNDING * self.sensitivity() + own)
 
 
@@ -157,12 +158,14 @@ def is_global_minimum(problem: Composite, candidate: Candidate) -> jax.Array:
     return least & (candidate.value - h.value(zero) <= rounding) & jnp.isfinite(rounding)
 
 
-def secant_curvatures(problem: Composite, candidate: Candidate, jacobian: Jacobian) -> jax.Array:
+def secant_curvatures(
+    c: SmoothMap, g: Term | None, candidate: Candidate, jacobian: Jacobian
+) -> jax.Array:
     """Estimate `curvatures` from one difference of gradients, where there is no Hessian."""
     x, w = candidate.point.x, candidate.w
     size = jnp.abs(x) + magnitude(x) / x.size**0.5
     signs = jnp.sign(irregular(x))
     z = x + epsilon(x) ** 0.25 * jnp.where(size > 0, size, 1) * signs
-    z = z if problem.g is None else problem.g.project(z)
-    change = problem.c.pull(z, w) - jacobian.vjp(w)
+    z = z if g is None else g.project(z)
+    change = c.pull(z, w) - jacobian.vjp(w)
     return jnp.nan_to_num(jnp.abs(divide(change, z - x)), posinf=0)

@@ -113,7 +113,7 @@ def _status(
     tolerance: Tolerance,
 ) -> jax.Array:
     """Judge a step that reached `value`. `first` is the first step's `‖G_t‖`."""
-    (rtol, atol, _), y, t = tolerance, step.point.y, step.t
+    (rtol, atol, *_), y, t = tolerance, step.point.y, step.t
     eps, size, stationarity = epsilon(t), norm(y), step.length / t
     relative = (stationarity <= rtol * first) & (step.length <= rtol * size)
     # At a solution of 0, no step is short beside `‖y‖`.

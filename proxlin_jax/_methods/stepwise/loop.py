@@ -1,53 +1,25 @@
 """The Python loop over a compiled model and a compiled pass."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from ..._core.layout import Layout
-from ..._core.records import is_valid
 from ..._core.trees import is_complex
-from ..._functions.term import PaddedTerm
-from ..._linearization.problem import Composite, Problem, check_warm, checked_term
-from ..._runtime.bundles import Bundle
-from ..._runtime.cache import LARGE, SMALL, is_eager
-from ..._runtime.kernel import run_as_one_kernel
+from ..._linearization.problem import Problem, check_warm
+from ..._runtime.cache import LARGE, is_eager
 from ..._solution import Solution
 from ..adaptive.method import Adaptive
-from ..driver import Carry, Loop, Settings
-from .model import Answered, CompiledModel, Outline
+from ..driver import Settings
+from . import programs
+from .model import CompiledModel, Query
+from .programs import Next, Skeleton
 
 # A larger Jacobian costs more to hand from the model to the pass than sharing the pass saves.
 _MOST_ENTRIES = 2**21
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Skeleton:
-    """A problem without its model, on flat vectors wherever `h` and `g` allow.
-
-    Attributes:
-        length: The number of rows that are not padding, if `h` allows any.
-    """
-
-    h: Any
-    g: Any
-    x0: Any
-    warm: Any
-    length: Any
-    outline: Outline = dataclasses.field(metadata={"static": True})
-    layouts: tuple[Layout, Layout] = dataclasses.field(metadata={"static": True})
-
-    def composite(self, answer: tuple[Any, ...] | None = None) -> Composite:
-        """Return the problem, with a `c` that gives this answer."""
-        x_layout, y_layout = self.layouts
-        h = checked_term(self.h, y_layout, "h")
-        h = h if self.length is None else PaddedTerm(h.function, h.layout, self.length)
-        g = None if self.g is None else checked_term(self.g, x_layout, "g")
-        c, valid = Answered(self.outline, answer), is_valid((self.h, self.g))
-        return Composite(c, h, g, self.x0, valid, x_layout, warm=self.warm)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,25 +67,45 @@ class Stepwise:
         skeleton = Skeleton(h, g, x0, warm, length, outline, layouts)
         return cls(model, jax.tree.leaves(problem._c), skeleton)
 
-    def answer(self, request: Any) -> tuple[jax.Array, ...]:
+    def answer(self, query: Query) -> tuple[jax.Array, ...]:
         """Evaluate the model."""
-        return self.model.function(request, *self.arrays)
+        return self.model.function(*query, *self.arrays)
 
     def solve(self, settings: Settings, floor: Any = None) -> Solution:
         """Solve, and return a solution with the skeleton's layouts."""
         given = self.skeleton, dataclasses.replace(settings, key=None), floor
-        arrays = [_on_device(array) for array in self.arrays]
-        given, carry, request = _begin(*given)
-        answer = self.model.function(request, *arrays)
-        advance, leaves = LARGE.jit(_advance, given, carry, answer)
-        moving, structure = jax.tree.flatten(carry)
-        fixed = leaves[: -len(moving) - len(answer)]
-        going = np.asarray(request)[0]
-        while going:
-            moving, request = advance(*fixed, *moving, *answer)
-            if going := np.asarray(request)[0]:
-                answer = self.model.function(request, *arrays)
-        return _conclude(given, jax.tree.unflatten(structure, moving))
+        model = dataclasses.replace(self, arrays=[_on_device(array) for array in self.arrays])
+        given, stage = programs.begin(*given)
+        passes = _Passes(given)
+        while (following := _next(stage.query.head)) != Next.END:
+            if following == Next.UPDATE:
+                stage = passes(programs.update, stage.carry, model.answer(stage.query))
+            else:
+                stage = model._round(passes, stage)
+        return programs.conclude(given, stage.carry)
+
+    def _round(self, passes: "_Passes", stage: programs.Stage) -> programs.Stage:
+        """Run the hot loop, and examine the point at which it stops."""
+        assert stage.hot is not None
+        carry, (hot, first), (head, w) = stage
+        while True:
+            answer, evaluated = self.answer(Query(head, w)), head
+            hot, head = passes(programs.descend, hot, first, answer[:2], answer[3])
+            if _next(head) != Next.DESCEND:
+                break
+        may_end = _next(head) == Next.TEST
+        if not np.array_equal(np.asarray(head)[2:], np.asarray(evaluated)[2:]):
+            answer = self.answer(Query(head, w))
+        query = passes(programs.examination, hot, answer[0])
+        if np.asarray(query.head)[1]:
+            answer = self.answer(query)
+        # The subsolver is compiled only once a fit needs it.
+        if may_end:
+            stage = passes(programs.test, carry, hot, answer)
+            if _next(stage.query.head) != Next.STEP:
+                return stage
+        following: programs.Stage = passes(programs.examine, carry, hot, answer)
+        return following
 
     def restored(self, solution: Solution) -> Solution:
         """Give a solution's `x` and `dual` the user's structure."""
@@ -129,6 +121,23 @@ class Stepwise:
             layout = model.y_layout.in_working_precision()
             dual = jax.tree.map(jax.device_put, layout.unflatten(np.asarray(dual)[: layout.size]))
         return dataclasses.replace(solution, x=x, dual=dual)
+
+
+class _Passes:
+    """Calls the programs of one solve, and looks each up in the cache only once."""
+
+    def __init__(self, given: programs.Given) -> None:
+        self._given, self._leaves = given, jax.tree.leaves(given)
+        self._jitted: dict[Any, Any] = {}
+
+    def __call__(self, program: Callable[..., Any], *arguments: Any) -> Any:
+        if program not in self._jitted:
+            self._jitted[program] = LARGE.jit(program, self._given, *arguments)[0]
+        return self._jitted[program](*self._leaves, *jax.tree.leaves(arguments))
+
+
+def _next(head: jax.Array) -> int:
+    return int(np.asarray(head)[0])
 
 
 def runs_in_python(tree: Any) -> bool:
@@ -148,37 +157,3 @@ def _on_device(array: Any) -> Any:
     return jax.device_put(array) if np.size(array) > 4096 else array
 
 
-_Given = tuple[Skeleton, Settings, Any]
-
-
-def _request(skeleton: Skeleton, loop: Loop, carry: Carry) -> jax.Array:
-    return skeleton.outline.join(carry.state._memory.request, loop.going(carry))
-
-
-@SMALL
-def _begin(skeleton: Skeleton, settings: Settings, floor: Any) -> tuple[_Given, Bundle, jax.Array]:
-    """Return the arguments, now on the device, with the first carry and the first request."""
-
-    def begin() -> tuple[Bundle, jax.Array]:
-        loop = Loop(skeleton.composite(), settings, floor)
-        return Bundle.of(carry := loop.begin()), _request(skeleton, loop, carry)
-
-    return (skeleton, settings, floor), *run_as_one_kernel(begin)
-
-
-def _advance(given: _Given, carry: Bundle, answer: tuple[Any, ...]) -> tuple[list[Any], jax.Array]:
-    skeleton, settings, floor = given
-
-    def advance() -> tuple[list[Any], jax.Array]:
-        loop = Loop(skeleton.composite(answer), settings, floor)
-        following = loop.advance(loop.phases[0], carry.open())
-        return jax.tree.leaves(Bundle.of(following)), _request(skeleton, loop, following)
-
-    return run_as_one_kernel(advance)
-
-
-@SMALL
-def _conclude(given: _Given, carry: Bundle) -> Solution:
-    skeleton, settings, floor = given
-    loop = Loop(skeleton.composite(), settings, floor)
-    return run_as_one_kernel(lambda: loop.conclude(carry.open()))

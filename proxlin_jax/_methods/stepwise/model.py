@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..._core.arrays import padded_length
 from ..._core.counts import tally
@@ -19,10 +20,8 @@ from ..._linearization.problem import smooth_map_of
 from ..._linearization.smooth_map import SmoothMap
 from ..._linearization.tracing import layouts_of
 from ..._runtime.cache import PREFIX, SMALL, top_level_jit
-from ..._runtime.kernel import run_as_one_kernel
 from ..._subsolvers.choice import is_small
-from ..adaptive.evaluation import evaluate
-from ..adaptive.memory import Request
+from ..adaptive.evaluation import Request, evaluate
 
 # Beyond this many entries of a padded Jacobian, the arithmetic on the padding would cost more over
 # a few solves than a compilation does.
@@ -37,14 +36,26 @@ class Outline:
     columns: int
     dtype: np.dtype
 
-    def join(self, request: Request, going: jax.Array) -> jax.Array:
-        """Return a request as one vector, which begins with whether it needs an answer."""
-        flags = jnp.stack([going, request.hessian]).astype(self.dtype)
-        return jnp.concatenate([flags, request.x, request.w])
+    def request_at(self, x: np.ndarray) -> "Query":
+        """Return the query that asks for first derivatives."""
+        head = np.concatenate([np.zeros(2), x], dtype=self.dtype)
+        return Query(head, np.zeros(self.rows, self.dtype))
 
-    def request_at(self, x: np.ndarray) -> np.ndarray:
-        """Return the vector that asks for first derivatives."""
-        return np.concatenate([np.zeros(2), x, np.zeros(self.rows)], dtype=self.dtype)
+
+class Query(NamedTuple):
+    """A request in two arrays, since each array adds to the cost of a call.
+
+    Attributes:
+        head: A `Next` for the caller, whether the Hessian is wanted, and then the point.
+    """
+
+    head: Any
+    w: Any
+
+    @staticmethod
+    def head_of(following: jax.Array, hessian: ArrayLike, x: jax.Array) -> jax.Array:
+        """Join the parts of `head`."""
+        return jnp.concatenate([jnp.stack([following, hessian]).astype(x.dtype), x])
 
 
 class Answered(SmoothMap):
@@ -87,7 +98,7 @@ class CompiledModel:
     def linearized(self, c: Call, x: PyTree) -> tuple[np.ndarray, np.ndarray]:
         """Return `c(x)` as a real vector, and its Jacobian, without padding."""
         request, m = self.outline.request_at(self.x_layout.flatten_on_host(x)), self.y_layout.size
-        value, columns, *_ = self.function(request, *jax.tree.leaves(c))
+        value, columns, *_ = self.function(*request, *jax.tree.leaves(c))
         return np.asarray(value)[:m], np.asarray(columns).T[:m]
 
     @classmethod
@@ -100,14 +111,11 @@ class CompiledModel:
         rows = padded_length(m) if padded else m
         outline = Outline(rows if rows * n <= _MOST_PADDED_ENTRIES else m, n, x_layout.dtype)
 
-        def model(request: jax.Array, *leaves: Any) -> tuple[Any, ...]:
-            return run_as_one_kernel(lambda: answer(request, leaves))
-
-        def answer(request: jax.Array, leaves: tuple[Any, ...]) -> tuple[Any, ...]:
-            x, w = request[2 : 2 + n], request[2 + n : 2 + n + m]
+        def model(head: jax.Array, w: jax.Array, *leaves: Any) -> tuple[Any, ...]:
+            x, w = head[2:], w[:m]
             c = smooth_map_of(jax.tree.unflatten(structure, leaves), x_layout.unflatten(x), None)[0]
             usable.append(c.has_hessian)
-            wanted = request[1] > 0
+            wanted = head[1] > 0
             value, jacobian, hessian, operations = evaluate(c, Request(x, w, wanted))
             assert jacobian is not None
             padding = (0, outline.rows - m)
@@ -118,7 +126,7 @@ class CompiledModel:
 
         model.__name__ = PREFIX + "model"
         function = top_level_jit(model)
-        function.trace(outline.request_at(np.zeros(n)), *leaves)
+        function.trace(*outline.request_at(np.zeros(n)), *leaves)
         return cls(x_layout, y_layout, outline, function) if usable[0] else None
 
 

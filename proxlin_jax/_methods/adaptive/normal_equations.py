@@ -1,0 +1,206 @@
+"""Steps for a smooth loss within bounds, from the Gram matrix `[J | c]ᵀ W [J | c]` alone.
+
+It holds the cost, the gradient, the norms of the columns and the Gauss-Newton model, so nothing as
+long as the data is carried from pass to pass. Forming it squares the condition number. A step that
+would lose too many digits to that is marked as unsolved, and the subsolver takes it instead.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.numerics import divide, epsilon, inner, magnitude
+from ..._linalg.curvature import Curvature
+from ..._linalg.dense import inverse_of
+from ..._linalg.jacobians import Dense
+from ..._linearization.point import Scales
+from ..._linearization.problem import Composite
+from ..._subsolvers.choice import is_small
+from . import constants
+from .acceptance import Trial
+from .state import Memory, Proposal, Setup
+from .step import graded, slight_damping, step_damping
+
+
+def suits_normal_equations(problem: Composite) -> bool:
+    """Tell whether the loss is a smooth sum over entries, and `g` at most bounds."""
+    c, h, g = problem.c, problem.h, problem.g
+    bounded = g is None or (g.function._is_set and g.is_diagonal)
+    smooth = h.function._is_coercive and h.is_smooth and h.is_diagonal
+    return smooth and bounded and c.pattern is None and is_small(*c.shape) and not c.is_grey
+
+
+class Normal(NamedTuple):
+    """The Gauss-Newton model at a point, in the step `y = units * d`, which keeps it in range.
+
+    Attributes:
+        sizes: The typical norms of a subgradient of `h` and of `c`.
+    """
+
+    matrix: jax.Array
+    gradient: jax.Array
+    units: jax.Array
+    sizes: tuple[jax.Array, jax.Array]
+
+    @classmethod
+    def blank(cls, x: jax.Array) -> Self:
+        """Return one of the right shapes."""
+        one = jnp.ones((), x.dtype)
+        return cls(jnp.zeros((x.size, x.size), x.dtype), 0 * x, jnp.ones_like(x), (one, one))
+
+    def scales(self, memory: Memory) -> Scales:
+        """Return the sizes at the current point, without those that are as long as `c`."""
+        return Scales(*self.sizes, None, memory.norms, None)  # type: ignore[arg-type]
+
+    def rounding(self, memory: Memory) -> jax.Array:
+        """Return the objective's rounding error, with `‖w‖ Σ ‖Jⱼ‖ |xⱼ|` in place of `|w|·|J||x|`."""
+        w_size, c_size = self.sizes
+        terms = constants.ROUNDING * jnp.sum(memory.norms * jnp.abs(memory.x))
+        return epsilon(terms) * w_size * (terms + c_size)
+
+
+def summarize(
+    setup: Setup, memory: Memory, c: jax.Array, jacobian: Dense
+) -> tuple[Normal, jax.Array, jax.Array]:
+    """Return the model at a point, the objective there, and the norms of the Jacobian's columns."""
+    h, units = setup.problem.h, jnp.where(memory.scale > 0, memory.scale, 1)
+    columns = jacobian.columns * (1 / units)[:, None]
+    if h.function._is_square:
+        rows = jnp.concatenate([columns, c[None]]) * h.weights()
+        gram = rows @ rows.T
+        length = jnp.where(gram[-1, -1] > 0, jnp.sqrt(gram[-1, -1]), 1)
+        normal = Normal(gram[:-1, :-1], gram[:-1, -1], units, (length / 2, length))
+        return normal, gram[-1, -1] / 2, units * jnp.sqrt(_diagonal(normal.matrix))
+    # Far from the answer a robust loss is straight at most residuals, and Newton's step overshoots.
+    # The secant of its gradient does not. That gets a share which fades with the step's length.
+    w, tangent = jax.jvp(h.gradient, (c,), (jnp.ones_like(c),))
+    secant = jnp.maximum(divide(w, c), tangent)
+    share = jnp.minimum(divide(memory.proposal.norm, memory.length, 1), 1)
+    products = columns @ jnp.concatenate([columns * (tangent + share * (secant - tangent)), w[None]]).T
+    normal = Normal(products[:, :-1], products[:, -1], units, h.typical_scales(c))
+    return normal, h.value(c), units * jnp.sqrt(columns**2 @ h.weights() ** 2)
+
+
+def _diagonal(matrix: jax.Array) -> jax.Array:
+    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
+def compare(memory: Memory, old: Normal, new: Normal, value: jax.Array, norms: jax.Array) -> Trial:
+    """Return how the trial point, with this model, value and norms, compares with the current."""
+    d, proposal = memory.z - memory.x, memory.proposal
+    # Where the values differ by little more than rounding, the trapezoidal rule on the gradients
+    # keeps more digits (Hager and Zhang, 2005).
+    actual = memory.value - value
+    trapezoid = -jnp.sum(old.gradient * (old.units * d) + new.gradient * (new.units * d)) / 2
+    actual = jnp.where(jnp.abs(actual - trapezoid) <= memory.rounding, trapezoid, actual)
+    # Across a narrow valley, the best step in one unknown wins back most of what the error costs.
+    gain = jnp.max(divide(new.gradient**2, 2 * _diagonal(new.matrix)))
+    # A column that turns keeps its norm, so only a model that predicts well vouches for it.
+    doubtful = ~(jnp.abs(actual - proposal.predicted) <= constants.POOR * proposal.predicted)
+    return Trial(
+        value=value,
+        defined=jnp.isfinite(value + jnp.sum(norms)),
+        norms=norms,
+        actual=actual,
+        error=jnp.sqrt(gain * new.sizes[1] / new.sizes[0]),
+        second_order=proposal.linear - actual,
+        recoverable=gain,
+        as_predicted=jnp.asarray(True),
+        column_change=jnp.abs(norms - memory.norms),
+        turned=doubtful,
+        remaining=new.sizes[1] / old.sizes[1],
+    )
+
+
+def solve(
+    setup: Setup, memory: Memory, normal: Normal, x: jax.Array, scales: Scales
+) -> tuple[jax.Array, Proposal]:
+    """Return the damped step's end, from `x` with this model, and what the step predicts."""
+    g, (matrix, gradient, units, _) = setup.problem.g, normal
+    scale = scales.positive(memory.scale, memory.x)
+    diagonal = step_damping(memory) * jnp.square(scale / units)
+    damped = matrix + np.eye(x.size, dtype=x.dtype) * diagonal
+    if g is None:
+        inverse = inverse_of(damped)
+        y = -inverse @ gradient
+        z, residual, pull, exact = x + y / units, diagonal * y, gradient, jnp.asarray(True)
+        predicted = inner(y, residual - gradient) / 2
+    else:
+        z, y, inverse = _within_bounds(setup, damped, gradient, x, units)
+        slope = gradient + matrix @ y
+        predicted = -inner(y, gradient + slope) / 2
+        residual, pull = (jnp.where(_is_held(setup, *at), 0, at[1]) for at in ((z, slope), (x, gradient)))
+        # The bounds were guessed well enough if no one unknown could add much to the gain.
+        left = jnp.where(_is_held(setup, z, slope + diagonal * y), 0, slope + diagonal * y)
+        exact = jnp.max(left**2 / _diagonal(damped)) <= constants.POOR * predicted + memory.rounding
+    size = scales.w * jnp.where(scales.columns > 0, scales.columns, scale) / units
+    imbalance = jnp.max(jnp.abs(residual) / size)
+    proposal = graded(
+        setup, memory, scales, y / units, predicted=predicted, gap=0 * x[0], imbalance=imbalance
+    )
+    # This is the condition number of the matrix with its diagonal scaled to 1, to a factor of `n`.
+    inflation = _diagonal(inverse) * _diagonal(damped)
+    accurate = jnp.all((inflation > 0) & (inflation < epsilon(x) ** -constants.GRAM_DIGITS))
+    if memory.unit is not None:
+        pull = pull / memory.unit
+        units = units / memory.unit
+    return z, proposal._replace(
+        norm=magnitude(scale / normal.units * y),
+        stationarity=magnitude(units * pull),
+        solved=accurate & exact & jnp.isfinite(predicted),
+    )
+
+
+def _is_held(setup: Setup, x: jax.Array, gradient: jax.Array) -> jax.Array:
+    """Tell which unknowns lie on a bound that the gradient presses them against."""
+    assert setup.problem.g is not None
+    lower, upper = (setup.problem.g.project(jnp.full_like(x, end)) for end in (-jnp.inf, jnp.inf))
+    return (x <= lower) & (gradient >= 0) | (x >= upper) & (gradient <= 0)
+
+
+def _without(matrix: jax.Array, held: jax.Array) -> jax.Array:
+    """Keep only the diagonal in the rows and columns of the unknowns that are held."""
+    return jnp.where((held | held[:, None]) & ~np.eye(held.size, dtype=bool), 0, matrix)
+
+
+def _within_bounds(
+    setup: Setup, matrix: jax.Array, gradient: jax.Array, x: jax.Array, units: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Take a projected Newton step, and take it again with the unknowns that it clipped held.
+
+    Return its end, the step, and the inverse that the first used.
+    """
+    g = setup.problem.g
+    assert g is not None
+    held, y, z, inverses = _is_held(setup, x, gradient), jnp.zeros_like(x), x, []
+    for _ in range(2):
+        inverses.append(inverse_of(_without(matrix, held)))
+        fixed = jnp.where(held, y, 0)
+        y = jnp.where(held, y, -inverses[-1] @ jnp.where(held, 0, gradient + matrix @ fixed))
+        free = jnp.where(held, z, x + y / units)
+        z = g.project(free)
+        held, y = held | (z != free), jnp.where(z == free, y, (z - x) * units)
+    return z, y, inverses[0]
+
+
+def normal_cone(setup: Setup, x: jax.Array, gradient: jax.Array) -> jax.Array:
+    """Return the subgradient of `g` that best balances this gradient."""
+    if setup.problem.g is None:
+        return jnp.zeros_like(x)
+    return jnp.where(_is_held(setup, x, gradient), -gradient, 0)
+
+
+def is_convex(setup: Setup, memory: Memory, normal: Normal, curvature: Curvature) -> jax.Array:
+    """Tell whether the model with this curvature of `c` is convex, which rules out a saddle."""
+    scales, x = normal.scales(memory), memory.x
+    diagonal = jnp.square(scales.positive(memory.scale, x) / normal.units)
+    matrix = normal.matrix + curvature.scaled(normal.units).matrix
+    matrix += np.eye(x.size, dtype=x.dtype) * (slight_damping(memory, scales) * diagonal)
+    if setup.problem.g is not None:
+        # A bound whose multiplier is about 0 holds on one side only, and so blocks no escape.
+        firm = jnp.abs(normal.gradient) * normal.units > epsilon(x) ** (1 / 3) * scales.w * memory.norms
+        held = firm & _is_held(setup, x, normal.gradient)
+        matrix = jnp.where(held | held[:, None], np.eye(x.size, dtype=x.dtype), matrix)
+    return jnp.all(_diagonal(inverse_of(matrix)) > 0)

@@ -1,0 +1,142 @@
+"""The parts of a solve that know only the shapes of the model, each compiled as one program."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._core.layout import Layout
+from ..._core.records import is_valid
+from ..._functions.term import PaddedTerm
+from ..._linalg.jacobians import Dense
+from ..._linearization.problem import Composite, checked_term
+from ..._runtime.bundles import Bundle
+from ..._runtime.cache import SMALL
+from ..._solution import Solution
+from ..adaptive import passes
+from ..adaptive.evaluation import Evaluation, evaluate, request_at_trial
+from ..adaptive.method import Adaptive
+from ..adaptive.state import Reason, Setup
+from ..driver import Carry, Loop, Settings
+from .model import Answered, Outline, Query
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A problem without its model, on flat vectors wherever `h` and `g` allow.
+
+    Attributes:
+        length: The number of rows that are not padding, if `h` allows any.
+    """
+
+    h: Any
+    g: Any
+    x0: Any
+    warm: Any
+    length: Any
+    outline: Outline = dataclasses.field(metadata={"static": True})
+    layouts: tuple[Layout, Layout] = dataclasses.field(metadata={"static": True})
+
+    def composite(self, answer: tuple[Any, ...] | None = None) -> Composite:
+        """Return the problem, with a `c` that gives this answer."""
+        x_layout, y_layout = self.layouts
+        h = checked_term(self.h, y_layout, "h")
+        h = h if self.length is None else PaddedTerm(h.function, h.layout, self.length)
+        g = None if self.g is None else checked_term(self.g, x_layout, "g")
+        c, valid = Answered(self.outline, answer), is_valid((self.h, self.g))
+        return Composite(c, h, g, self.x0, valid, x_layout, warm=self.warm)
+
+
+Given = tuple[Skeleton, Settings, Any]
+
+
+class Next(enum.IntEnum):
+    """Which program the Python loop is to call."""
+
+    END = 0
+    UPDATE = 1
+    DESCEND = 2
+    TEST = 3
+    STEP = 4  # `examine`, with the subsolver.
+
+
+class Stage(NamedTuple):
+    """The driver's carry, the hot loop's state with its first step, and what the model is asked."""
+
+    carry: Bundle
+    hot: tuple[Bundle, jax.Array] | None
+    query: Query
+
+
+def _loop(given: Given, answer: tuple[Any, ...] | None = None) -> tuple[Loop, Setup]:
+    skeleton, settings, floor = given
+    loop = Loop(skeleton.composite(answer), settings, floor)
+    assert isinstance(settings.method, Adaptive)
+    return loop, settings.method._setups(loop.problem, loop.tolerance)[0]
+
+
+def _stage(loop: Loop, setup: Setup, carry: Carry, stepping: Any = False) -> Stage:
+    hot, local, _ = carry.state._memory
+    x, w, hessian = request_at_trial(hot.open().memory, local)
+    following = int(Next.DESCEND if setup.has_hot_loop else Next.UPDATE) * loop.going(carry)
+    following = jnp.where(stepping, int(Next.STEP), following)
+    query = Query(Query.head_of(following, not setup.has_hot_loop and hessian, x), w)
+    return Stage(Bundle.of(carry), (hot, carry.state.steps) if setup.has_hot_loop else None, query)
+
+
+@SMALL
+def begin(skeleton: Skeleton, settings: Settings, floor: Any) -> tuple[Given, Stage]:
+    """Return the arguments, now on the device, and the stage before the first pass."""
+    loop, setup = _loop(given := (skeleton, settings, floor))
+    return given, _stage(loop, setup, loop.begin())
+
+
+def update(given: Given, carry: Bundle, answer: tuple[Any, ...]) -> Stage:
+    """Make one pass of a solve that has no hot loop."""
+    (loop, setup), last = _loop(given, answer), carry.open()
+    return _stage(loop, setup, loop.record(last, loop.phases[0].advance(last.state)))
+
+
+def descend(
+    given: Given, state: Bundle, first: jax.Array, answer: tuple[Any, Any], operations: jax.Array
+) -> tuple[Bundle, jax.Array]:
+    """Make one pass of the hot loop. Return its state, and the head of the next query."""
+    setup, hot = _loop(given)[1], state.open()
+    hot = passes.descend(setup, hot, Evaluation(answer[0], Dense(answer[1]), None, operations))
+    going, may_end = passes.descends(setup, hot, first), hot.memory.reason != Reason.NONE
+    following = jnp.where(may_end | ~hot.paused, int(Next.TEST), int(Next.STEP))
+    following = jnp.where(going, int(Next.DESCEND), following)
+    x = jnp.where(going, hot.memory.z, passes.examined_point(hot))
+    return Bundle.of(hot), Query.head_of(following, False, x)
+
+
+def examination(given: Given, state: Bundle, c: jax.Array) -> Query:
+    """Ask for the Hessian if it is needed, given `c` where the hot loop has stopped."""
+    x, w, hessian = passes.examination(_loop(given)[1], state.open(), c)
+    return Query(Query.head_of(jnp.zeros_like(hessian), hessian, x), w)
+
+
+def examine(
+    given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...], stepping: bool = True
+) -> Stage:
+    """Test for success, or take a step by the subsolver."""
+    (loop, setup), last, hot = _loop(given, answer), carry.open(), state.open()
+    evaluation = evaluate(setup.problem.c, passes.examination(setup, hot, answer[0]))
+    carried, running = last.state._memory._replace(hot=state), last.state.running
+    carried, needed = passes.examine(setup, carried, evaluation, running, stepping=stepping)
+    following = loop.record(last, passes.reported(last.state, carried))
+    return _stage(loop, setup, following, needed & (not stepping))
+
+
+def test(given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...]) -> Stage:
+    """Do the same without the subsolver. If that is needed after all, only `Next.STEP` counts."""
+    return examine(given, carry, state, answer, stepping=False)
+
+
+@SMALL
+def conclude(given: Given, carry: Bundle) -> Solution:
+    """Return the result."""
+    return _loop(given)[0].conclude(carry.open())
