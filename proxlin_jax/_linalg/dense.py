@@ -15,7 +15,7 @@ from .._runtime.sharding import varying
 # Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
 _MOST_FOR_LOOPS = 16
 # Up to this order a loop spends more on copying its state than on arithmetic.
-_MOST_UNROLLED, _MOST_SWEPT = 5, 8
+_MOST_UNROLLED = 5
 # With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
 _FEWEST_ROWS_FOR_GRAM = 4096
 # Up to this many long columns, a fused loop multiplies them faster than a library does.
@@ -161,15 +161,24 @@ class Factor(NamedTuple):
 def inverse_of(matrix: jax.Array) -> jax.Array:
     """Invert a symmetric matrix. The result is NaN unless that is positive definite."""
     n = len(matrix)
-    if n > _MOST_SWEPT:
+    if n > _MOST_FOR_LOOPS:
         factor = Factor(jnp.eye(n, dtype=matrix.dtype)).times(matrix).inverse
         return factor.T @ factor
-    # Goodnight's sweep operator is Gauss-Jordan elimination in place, one fused operation a pivot.
-    for k in range(n):
-        here, row = np.arange(n) == k, matrix[k]
-        line = jnp.where(here, -1, row) / jnp.sqrt(row[k])
-        matrix = jnp.where(here | here[:, None], 0, matrix) - line[:, None] * line
-    return -matrix
+
+    def sweep(k: jax.Array, table: jax.Array) -> jax.Array:
+        """Goodnight's sweep operator: Gauss-Jordan elimination in place."""
+        here, row = jnp.arange(n) == k, row_of(table, k)
+        line = jnp.where(here, -1, row) / jnp.sqrt(row_of(row, k))
+        return jnp.where(here | here[:, None], 0, table) - line[:, None] * line
+
+    return -jnp.asarray(jax.lax.fori_loop(0, n, sweep, matrix))
+
+
+def products_of_rows(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Return `a bᵀ`. In a batch of small ones, products with vectors take half the time."""
+    if len(b) > _MOST_UNROLLED or is_tall(a):
+        return a @ b.T
+    return jnp.stack([a @ row for row in b], axis=1)
 
 
 class Modified(NamedTuple):

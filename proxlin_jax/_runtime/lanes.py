@@ -27,11 +27,12 @@ _MEMBERS_PER_LANE = 4
 
 def while_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
     """Run `jax.lax.while_loop`. A lane moves each array of the state, so these should be few."""
+    return repeat(lambda state: ((new := body(state)), condition(new)), start, condition(start))
 
-    def advance(state: T, _: jax.Array) -> tuple[T, jax.Array]:
-        return (state := body(state)), condition(state)
 
-    return _loop(advance, (start, condition(start)), once=False)
+def repeat(advance: Callable[[T], tuple[T, jax.Array]], start: T, going: jax.Array) -> T:
+    """Do the same with a body that also tells whether to go on."""
+    return _loop(lambda state, _: advance(state), (start, going), once=False)
 
 
 def when(condition: jax.Array, update: Callable[[T, jax.Array], T], value: T) -> T:

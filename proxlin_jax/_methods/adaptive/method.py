@@ -168,9 +168,9 @@ def _round(setup: Setup, state: State) -> State:
         value, jacobian, operations = c.dense(x)
         return Evaluation(value, jacobian, None, operations)
 
-    def hot_pass(bundle: Bundle) -> Bundle:
-        hot = bundle.open()
-        return Bundle.of(descend(setup, hot, evaluate(hot.memory.z)))
+    def hot_pass(bundle: Bundle) -> tuple[Bundle, jax.Array]:
+        hot = descend(setup, (last := bundle.open()), evaluate(last.memory.z))
+        return Bundle.of(hot), descends(setup, hot, state.steps)
 
     def look(carried: Carried, running: jax.Array) -> Carried:
         hot = carried.hot.open()
@@ -179,9 +179,7 @@ def _round(setup: Setup, state: State) -> State:
         evaluation = with_hessian(c, evaluation, request._replace(hessian=request.hessian & running))
         return examine(setup, carried, evaluation, running, stepping=True)[0]
 
-    hot = lanes.while_loop(
-        lambda hot: going & descends(setup, hot.open(), state.steps), hot_pass, carried.hot
-    )
+    hot = lanes.repeat(hot_pass, carried.hot, going)
     return reported(state, lanes.when(going, look, carried._replace(hot=hot)))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._core.numerics import divide, epsilon, inner, magnitude
 from ..._linalg.curvature import Curvature
-from ..._linalg.dense import inverse_of
+from ..._linalg.dense import inverse_of, products_of_rows
 from ..._linalg.jacobians import Dense
 from ..._linearization.point import Scales
 from ..._linearization.problem import Composite
@@ -68,18 +68,18 @@ def summarize(
     h, units = setup.problem.h, jnp.where(memory.scale > 0, memory.scale, 1)
     columns = jacobian.columns * (1 / units)[:, None]
     if h.function._is_square:
-        rows = jnp.concatenate([columns, c[None]]) * h.weights()
-        gram = rows @ rows.T
-        length = jnp.where(gram[-1, -1] > 0, jnp.sqrt(gram[-1, -1]), 1)
-        normal = Normal(gram[:-1, :-1], gram[:-1, -1], units, (length / 2, length))
-        return normal, gram[-1, -1] / 2, units * jnp.sqrt(_diagonal(normal.matrix))
+        columns, c = columns * h.weights(), c * h.weights()
+        matrix, square = products_of_rows(columns, columns), inner(c, c)
+        length = jnp.where(square > 0, jnp.sqrt(square), 1)
+        normal = Normal(matrix, columns @ c, units, (length / 2, length))
+        return normal, square / 2, units * jnp.sqrt(_diagonal(matrix))
     # Far from the answer a robust loss is straight at most residuals, and Newton's step overshoots.
     # The secant of its gradient does not. That gets a share which fades with the step's length.
     w, tangent = jax.jvp(h.gradient, (c,), (jnp.ones_like(c),))
     secant = jnp.maximum(divide(w, c), tangent)
     share = jnp.minimum(divide(memory.proposal.norm, memory.length, 1), 1)
-    products = columns @ jnp.concatenate([columns * (tangent + share * (secant - tangent)), w[None]]).T
-    normal = Normal(products[:, :-1], products[:, -1], units, h.typical_scales(c))
+    matrix = products_of_rows(columns, columns * (tangent + share * (secant - tangent)))
+    normal = Normal(matrix, columns @ w, units, h.typical_scales(c))
     return normal, h.value(c), units * jnp.sqrt(columns**2 @ h.weights() ** 2)
 
 
@@ -120,7 +120,8 @@ def solve(
     """Return the damped step's end, from `x` with this model, and what the step predicts."""
     g, (matrix, gradient, units, _) = setup.problem.g, normal
     scale = scales.positive(memory.scale, memory.x)
-    diagonal = step_damping(memory) * jnp.square(scale / units)
+    # XLA stores a square root, and would otherwise work out the damping again for every entry.
+    diagonal = jnp.square(jnp.sqrt(step_damping(memory)) * scale / units)
     damped = matrix + np.eye(x.size, dtype=x.dtype) * diagonal
     if g is None:
         inverse = inverse_of(damped)
