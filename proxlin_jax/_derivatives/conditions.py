@@ -12,7 +12,7 @@ from .._core.trees import ravel, unravel
 from .._functions.term import Term
 from .._linearization.problem import Composite
 from .._runtime.jaxprs import linearize
-from .._runtime.control import without_derivative
+from .._runtime.kernel import run_as_one_kernel
 from .frame import Frame
 from .system import System, Unknowns
 
@@ -22,7 +22,7 @@ class Conditions:
 
     def __init__(self, problem: Composite, x: jax.Array, w: jax.Array, *, formed: bool) -> None:
         self._problem, self._x, self._c = problem, x, problem.c(x)
-        self._frame = frame = without_derivative(lambda: Frame.at(problem, x, w, formed=formed))
+        self._frame = frame = run_as_one_kernel(lambda: Frame.at(problem, x, w, formed=formed))
 
         # Ordinary proximal steps tell the active kinks, and move the point exactly onto them.
         (h_steps, g_steps), self._y, self._z, self.scale = frame.near, self._c, x, frame.scale
@@ -84,8 +84,8 @@ class Conditions:
         answer = jax.lax.custom_linear_solve(
             lambda a: ravel(operator(unravel(a, self.point))),
             ravel(target),
-            lambda _, b: without_derivative(lambda: solve(b, transposed=False)),
-            lambda _, b: without_derivative(lambda: solve(b, transposed=True)),
+            lambda _, b: run_as_one_kernel(lambda: solve(b, transposed=False)),
+            lambda _, b: run_as_one_kernel(lambda: solve(b, transposed=True)),
         )
         return Unknowns(*unravel(answer, self.point))
 

@@ -19,7 +19,7 @@ from .._methods.driver import Settings
 from .._methods.penalty import Round, first_round, penalized, solve_with_penalties
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._methods.stepwise.penalty import solve_with_penalties_stepwise
-from .._runtime.control import without_derivative
+from .._runtime.kernel import run_as_one_kernel
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .compiled import compiled, compiled_small, finish
@@ -157,7 +157,7 @@ def _in_one_program(problem: Problem, settings: Settings, first: Round | None) -
         start = first or (barrier_round(composite, settings) if barrier else first_round(composite))
         return solve_with_penalties(composite, settings, start)
 
-    end = without_derivative(solve, large=barrier or problem._pattern is not None)
+    end = run_as_one_kernel(solve, large=barrier or problem._pattern is not None)
     assert end.solution is not None
     solution = with_derivatives(penalized(composite, end.weights), end.solution)
     return _with_multipliers(solution, end.violation)

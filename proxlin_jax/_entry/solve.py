@@ -14,7 +14,7 @@ from .._linearization.problem import Problem, as_unknowns, check_call
 from .._methods.base import Method
 from .._methods.driver import Carry, Loop, Settings, iterate
 from .._methods.stepwise.loop import Stepwise, runs_in_python
-from .._runtime.control import without_derivative
+from .._runtime.kernel import run_as_one_kernel
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .compiled import compiled, finish
@@ -98,7 +98,7 @@ def run(problem: Problem, settings: Settings) -> Solution:
 def _in_one_program(problem: Problem, settings: Settings) -> Solution:
     """Solve, and attach the derivative rule."""
     composite, large = problem._composite(), problem._pattern is not None
-    solution = without_derivative(lambda: iterate(composite, settings), large=large)
+    solution = run_as_one_kernel(lambda: iterate(composite, settings), large=large)
     return with_derivatives(composite, solution)
 
 
@@ -107,10 +107,13 @@ def _first_phase(problem: Problem, settings: Settings) -> tuple[Solution, Any, C
     """Return the solution so far, whether a second phase must follow, and what that starts from."""
     loop = Loop(problem._composite(), settings)
 
-    carry = loop.run(loop.phases[0], loop.begin())
-    if len(loop.phases) == 1:
-        return loop.conclude(carry), None, None
-    return loop.conclude(carry), loop.going(carry), carry
+    def solve() -> tuple[Solution, Any, Carry | None]:
+        carry = loop.run(loop.phases[0], loop.begin())
+        if len(loop.phases) == 1:
+            return loop.conclude(carry), None, None
+        return loop.conclude(carry), loop.going(carry), carry
+
+    return run_as_one_kernel(solve)
 
 
 @compiled

@@ -16,6 +16,8 @@ from .._runtime.sharding import varying
 _MOST_FOR_LOOPS = 16
 # Up to this order a loop spends more on copying its state than on arithmetic.
 _MOST_UNROLLED = 5
+# A library multiplies matrices with this many entries faster than products with vectors do.
+_FEWEST_FOR_LIBRARY = 4096
 # With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
 _FEWEST_ROWS_FOR_GRAM = 4096
 # Up to this many long columns, a fused loop multiplies them faster than a library does.
@@ -176,8 +178,8 @@ def inverse_of(matrix: jax.Array) -> jax.Array:
 
 def products_of_rows(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return `a bᵀ`. In a batch of small ones, products with vectors take half the time."""
-    if len(b) > _MOST_UNROLLED or is_tall(a):
-        return a @ b.T
+    if len(b) > _MOST_FOR_LOOPS or not isinstance(a.size, int) or a.size >= _FEWEST_FOR_LIBRARY:
+        return _gram(a) if a is b else a @ b.T
     return jnp.stack([a @ row for row in b], axis=1)
 
 

@@ -30,8 +30,8 @@ _MOVES = names("""
     rev slice split squeeze stack tile transpose unstack
 """)
 ARITHMETIC = _ENTRYWISE | _REDUCTIONS | _MOVES
-CALLS = names("closed_call custom_jvp_call custom_vjp_call jit")
-CONTROL_FLOW = names("cond empty2 platform_index proxlin_poll scan while")
+CALLS = names("closed_call custom_jvp_call custom_vjp_call custom_vmap_call jit")
+CONTROL_FLOW = names("cond empty2 platform_index reduce scan while")
 # `vmap` turns a dynamic slice into a gather, whose transpose treats a bad index differently.
 _BATCHABLE = (ARITHMETIC - names("dynamic_slice dynamic_update_slice")) | names("""
     bessel_i0e bessel_i1e cumsum digamma erf_inv jit lgamma pvary

@@ -21,11 +21,11 @@ def is_eager() -> bool:
 
 def top_level_jit(function: Callable[..., Any]) -> Any:
     """Like `jax.jit`, for calls outside every transformation, where XLA can be given options."""
-    return _QuickJit(function) if _has_older_emitters() else jax.jit(function)
+    return _QuickJit(function) if has_older_emitters() else jax.jit(function)
 
 
 @functools.cache
-def _has_older_emitters() -> bool:
+def has_older_emitters() -> bool:
     """Tell whether this XLA still has the option."""
     try:
         jax.jit(lambda: ()).lower().compile({"xla_cpu_use_fusion_emitters": False})

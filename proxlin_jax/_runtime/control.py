@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from .jaxprs import equations, hoist
+from .allow_lists import jax_is_tested
 from .sharding import varying
 
 T = TypeVar("T")
@@ -65,20 +65,6 @@ def _poll_members(_: Any, __: Any, conditions: jax.Array) -> Any:
     return (_poll(jnp.any(conditions))[0], conditions), (False, True)
 
 
-def without_derivative(function: Callable[[], T], *, large: bool = False) -> T:
-    """Return `function()`, through which no derivative passes.
-
-    Under `vmap` the members run in turn if the function calls the host, or on a CPU if one member
-    is `large` enough to keep it busy. Run together, those that had ended would go on working.
-    """
-    program, captured = hoist(function)
-    captured = jax.lax.stop_gradient(captured)
-    calls_host = any(e.primitive.name == "pure_callback" for e in equations(program.jaxpr))
-    if not program.jaxpr.effects and (calls_host or (large and jax.default_backend() == "cpu")):
-        return cast(T, jax.custom_batching.sequential_vmap(program)(captured))
-    return cast(T, program(captured))
-
-
 def computed_once(condition: jax.Array) -> jax.Array:
     """Return a condition that many selections read, without XLA copying all that led to it.
 
@@ -92,11 +78,9 @@ def stored(array: jax.Array) -> jax.Array:
 
     Fused with a reshape, a loop over several axes becomes one that divides to find each index.
     """
-    if array.size < _FEWEST_STORED:
+    if array.size < _FEWEST_STORED or not jax_is_tested():
         return array
-    from jax.experimental.xla_metadata import set_xla_metadata
+    # It uses JAX's internals, which another version may not have.
+    from .xla_rewrites import hidden  # noqa: PLC0415
 
-    return jnp.asarray(set_xla_metadata(_copy(array), inlineable="false"))
-
-
-_copy = jax.jit(lambda array: jnp.copy(array))
+    return hidden(array)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 # The parameter in which each kind of call keeps its body.
-_BODIES = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_BODIES = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
 @dataclasses.dataclass(eq=False)

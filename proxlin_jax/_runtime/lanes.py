@@ -90,7 +90,8 @@ def _in_lanes(
     advance: Callable[..., Any], captured: list[Any], axes: list[Any], start: Any, width: int
 ) -> Any:
     """Each pass reads the states of the lanes' members, advances them, and writes them back."""
-    states, going = start
+    # Otherwise XLA may spend seconds on folding a long constant.
+    states, going = start[0], jax.lax.optimization_barrier(start[1])
     size, count = going.size, jnp.sum(going, dtype=jnp.int32)
     # The members that have work come first. The others fill idle lanes, and are never written.
     rank, index = jnp.cumsum(going, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)

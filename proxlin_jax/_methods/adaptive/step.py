@@ -220,7 +220,7 @@ def _escape(
     if model.h.function._has_linear_part:
         # Such an objective may be near 0 by chance, so the size of `x` sets a length too.
         size = jnp.fmax(size, jnp.square(magnitude(model.scale * model.x) / magnitude(direction)))
-    shrinking = jnp.log(constants.ESCAPE_SHRINK) * (attempts >> 1).astype(size.dtype)
+    shrinking = jnp.log(constants.ESCAPE_SHRINK) * jnp.floor(attempts.astype(size.dtype) / 2)
     predicted = constants.ESCAPE_SHARE * size * jnp.exp(-shrinking)
     u = jnp.where(attempts & 1 == 0, 1, -1) * jnp.sqrt(2 * predicted) * direction
     norm = magnitude(u)

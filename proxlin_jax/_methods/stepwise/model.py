@@ -20,6 +20,7 @@ from ..._linearization.problem import smooth_map_of
 from ..._linearization.smooth_map import SmoothMap
 from ..._linearization.tracing import layouts_of
 from ..._runtime.cache import PREFIX, SMALL, top_level_jit
+from ..._runtime.kernel import run_as_one_kernel
 from ..._subsolvers.choice import is_small
 from ..adaptive.evaluation import Request, evaluate
 
@@ -112,6 +113,9 @@ class CompiledModel:
         outline = Outline(rows if rows * n <= _MOST_PADDED_ENTRIES else m, n, x_layout.dtype)
 
         def model(head: jax.Array, w: jax.Array, *leaves: Any) -> tuple[Any, ...]:
+            return run_as_one_kernel(lambda: answer(head, w, leaves))
+
+        def answer(head: jax.Array, w: jax.Array, leaves: tuple[Any, ...]) -> tuple[Any, ...]:
             x, w = head[2:], w[:m]
             c = smooth_map_of(jax.tree.unflatten(structure, leaves), x_layout.unflatten(x), None)[0]
             usable.append(c.has_hessian)

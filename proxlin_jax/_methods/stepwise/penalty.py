@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..._runtime.cache import SMALL
+from ..._runtime.kernel import run_as_one_kernel
 from ..._solution import Solution
 from ..driver import Settings
 from ..penalty import Round, first_round, next_round, penalized
@@ -36,7 +37,7 @@ def _start(skeleton: Skeleton) -> jax.Array:
 @SMALL
 def _first(skeleton: Skeleton, answer: Any) -> tuple[Round, Any]:
     problem = skeleton.composite(answer)
-    first = first_round(problem)
+    first = run_as_one_kernel(lambda: first_round(problem))
     return first, penalized(problem, first.weights).h.function
 
 
@@ -45,5 +46,5 @@ def _next(
     skeleton: Skeleton, answer: Any, settings: Settings, last: Round, solution: Solution
 ) -> tuple[Round, Any]:
     problem = skeleton.composite(answer)
-    following = next_round(problem, settings, last, solution)
+    following = run_as_one_kernel(lambda: next_round(problem, settings, last, solution))
     return following, penalized(problem, following.weights).h.function

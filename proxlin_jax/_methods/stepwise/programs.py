@@ -2,7 +2,9 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from ..._linalg.jacobians import Dense
 from ..._linearization.problem import Composite, checked_term
 from ..._runtime.bundles import Bundle
 from ..._runtime.cache import SMALL
+from ..._runtime.kernel import run_as_one_kernel
 from ..._solution import Solution
 from ..adaptive import passes
 from ..adaptive.evaluation import Evaluation, evaluate, request_at_trial
@@ -53,6 +56,17 @@ class Skeleton:
 Given = tuple[Skeleton, Settings, Any]
 
 
+T = TypeVar("T")
+
+
+def _kernel(program: Callable[..., T]) -> Callable[..., T]:
+    @functools.wraps(program)
+    def as_kernel(*arguments: Any) -> T:
+        return run_as_one_kernel(lambda: program(*arguments))
+
+    return as_kernel
+
+
 class Next(enum.IntEnum):
     """Which program the Python loop is to call."""
 
@@ -88,18 +102,21 @@ def _stage(loop: Loop, setup: Setup, carry: Carry, stepping: Any = False) -> Sta
 
 
 @SMALL
+@_kernel
 def begin(skeleton: Skeleton, settings: Settings, floor: Any) -> tuple[Given, Stage]:
     """Return the arguments, now on the device, and the stage before the first pass."""
     loop, setup = _loop(given := (skeleton, settings, floor))
     return given, _stage(loop, setup, loop.begin())
 
 
+@_kernel
 def update(given: Given, carry: Bundle, answer: tuple[Any, ...]) -> Stage:
     """Make one pass of a solve that has no hot loop."""
     (loop, setup), last = _loop(given, answer), carry.open()
     return _stage(loop, setup, loop.record(last, loop.phases[0].advance(last.state)))
 
 
+@_kernel
 def descend(
     given: Given, state: Bundle, first: jax.Array, answer: tuple[Any, Any], operations: jax.Array
 ) -> tuple[Bundle, jax.Array]:
@@ -119,6 +136,7 @@ def examination(given: Given, state: Bundle, c: jax.Array) -> Query:
     return Query(Query.head_of(jnp.zeros_like(hessian), hessian, x), w)
 
 
+@_kernel
 def examine(
     given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...], stepping: bool = True
 ) -> Stage:
@@ -133,10 +151,11 @@ def examine(
 
 def test(given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...]) -> Stage:
     """Do the same without the subsolver. If that is needed after all, only `Next.STEP` counts."""
-    return examine(given, carry, state, answer, stepping=False)
+    return examine(given, carry, state, answer, False)
 
 
 @SMALL
+@_kernel
 def conclude(given: Given, carry: Bundle) -> Solution:
     """Return the result."""
     return _loop(given)[0].conclude(carry.open())

@@ -1,0 +1,112 @@
+"""Rewriting a traced program so that XLA compiles it quickly into fast code for a CPU.
+
+Its long `reductions` are merged. In a kernel XLA also copies a chain of scalar operations into each
+of its users, so a long chain ends in a call that hides it.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from .graph import Operation, Value, flatten
+from .reductions import has_large_reduction, is_large, is_long, reduce_together
+
+# The program is one kernel, or has large arrays.
+Kind = Literal["kernel", "large"]
+
+_LONGEST_CHAIN = 15
+_NEVER_COPIED = ("div", "dot_general", "exp", "log", "sqrt", "reduce_max", "reduce_sum")
+_copy = jax.jit(lambda array: jnp.copy(array))
+
+
+def evaluate_tuned(
+    jaxpr: Any, consts: Sequence[Any], *arguments: Any, kind: Kind = "kernel"
+) -> list[Any]:
+    """Evaluate a jaxpr that has no effects and is not going to be differentiated."""
+    inputs = [Value(array) for array in (*consts, *arguments)]
+    operations, outputs = flatten(jaxpr, inputs, inlines=functools.partial(_enters, kind))
+    ends = _ends_of_long_chains(operations) if kind == "kernel" else set()
+    # Reductions that have equally many others before them cannot depend on one another.
+    depths: dict[Operation | None, int] = {None: 0}
+    rounds = collections.defaultdict(list)
+    for operation in operations:
+        long = (is_large if kind == "large" else is_long)(operation.equation)
+        depths[operation] = max((depths[v.source] for v in operation.inputs), default=0) + long
+        rounds[depths[operation], not long].append(operation)
+    for (_, is_plain), group in sorted(rounds.items()):
+        if not is_plain:
+            reduce_together(group, large=kind == "large")
+        for operation in group if is_plain else ():
+            _apply(kind, operation, hide=operation in ends)
+    return [value.array for value in outputs]
+
+
+def hidden(array: jax.Array) -> jax.Array:
+    """Return the array through a call, across which XLA fuses nothing."""
+    return jnp.asarray(set_xla_metadata(_copy(array), inlineable="false"))
+
+
+def _enters(kind: Kind, equation: Any) -> bool:
+    """Tell whether to rewrite a call or a loop. A large program keeps its `hidden` arrays."""
+    return kind != "large" or has_large_reduction([*equation.params.values()])
+
+
+def _is_plain_branch(operation: Operation) -> bool:
+    """Tell a `cond` on a value from one that chooses by platform when it is lowered."""
+    return operation.name == "cond" and not operation.equation.params.get("branches_platforms")
+
+
+def _ends_of_long_chains(operations: list[Operation]) -> set[Operation]:
+    users = collections.Counter(value.source for o in operations for value in set(o.inputs))
+    chains: dict[Operation | None, frozenset[Operation]] = {}
+    ends = set()
+    for operation in operations:
+        equation, shared = operation.equation, users[operation] > 1
+        if is_long(equation) or equation.primitive.multiple_results:
+            continue
+        chain = frozenset([operation]).union(*(chains.get(v.source, ()) for v in operation.inputs))
+        if shared and len(chain) > _LONGEST_CHAIN and equation.outvars[0].aval.size == 1:
+            ends.add(operation)
+        elif not (shared and operation.name in _NEVER_COPIED):
+            chains[operation] = chain
+    return ends
+
+
+def _apply(kind: Kind, operation: Operation, *, hide: bool) -> None:
+    arrays, params = [value.array for value in operation.inputs], operation.equation.params
+    if operation.is_plain_loop and _enters(kind, operation.equation):
+        results = _loop(functools.partial(evaluate_tuned, kind=kind), arrays, **params)
+    elif _is_plain_branch(operation) and _enters(kind, operation.equation):
+        branches = [
+            functools.partial(evaluate_tuned, branch.jaxpr, branch.consts, kind=kind)
+            for branch in params["branches"]
+        ]
+        results = jax.lax.switch(arrays[0], branches, *arrays[1:])
+    else:
+        results = operation(*arrays)
+    for value, array in zip(operation.outputs, results, strict=True):
+        value.array = hidden(array) if hide else array
+
+
+def _loop(
+    evaluate: Callable[..., Any],
+    arrays: list[Any],
+    cond_jaxpr: Any,
+    body_jaxpr: Any,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> list[Any]:
+    def run(closed: Any, captured: list[Any], carry: list[Any]) -> list[Any]:
+        return evaluate(closed.jaxpr, closed.consts, *captured, *carry)
+
+    split = cond_nconsts + body_nconsts
+    return jax.lax.while_loop(
+        lambda carry: run(cond_jaxpr, arrays[:cond_nconsts], carry)[0],
+        functools.partial(run, body_jaxpr, arrays[cond_nconsts:split]),
+        arrays[split:],
+    )
