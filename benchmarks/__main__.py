@@ -25,7 +25,7 @@ _FLOAT64 = (
     "nist_speed",
     "repeated_calls",
     "fitting_speed",
-    "million_points",
+    "fit_sizes",
     "phase_speed",
     "bundle_speed",
     "graph_speed",

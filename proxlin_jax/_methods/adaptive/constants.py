@@ -63,6 +63,7 @@ TEST_PROBES, PROBE_MARGIN = 4, 10.0  # Their estimate of a norm is seldom too lo
 
 # The normal equations give a step only if it loses at most this share of its digits.
 GRAM_DIGITS = 2 / 3
+LEAST_OVERLAP = 0.3  # `|Jⱼ|·|w|`, which the test reads, is seldom below this share of `‖Jⱼ‖ ‖w‖`.
 
 # The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.
 FACTORIZING_ACCURACY = 0.1, 0.1  # Further digits cost a Newton-type subsolver little,

@@ -186,6 +186,15 @@ def _within_bounds(
     return z, y, inverses[0]
 
 
+def may_pass(setup: Setup, memory: Memory, normal: Normal) -> jax.Array:
+    """Tell whether the gradient is small enough for the test of success to be worth its cost."""
+    (w_size, c_size), x = normal.sizes, memory.x
+    gradient = normal.gradient + normal_cone(setup, x, normal.gradient)
+    error = setup.tolerance.rtol + epsilon(x) ** 0.75 * jnp.sum(memory.norms * jnp.abs(x)) / c_size
+    allowed = constants.LEAST_OVERLAP * error * w_size * memory.norms
+    return jnp.all(jnp.abs(gradient) * normal.units <= allowed)
+
+
 def normal_cone(setup: Setup, x: jax.Array, gradient: jax.Array) -> jax.Array:
     """Return the subgradient of `g` that best balances this gradient."""
     if setup.problem.g is None:

@@ -90,6 +90,9 @@ def descend(setup: Setup, hot: Hot, evaluation: Evaluation) -> Hot:
     scales = current.scales(memory)
     memory = measured(setup, memory, scales, current.rounding(memory))
 
+    early = (memory.reason == Reason.SMALL) & ~normal_equations.may_pass(setup, memory, current)
+    memory = memory._replace(reason=jnp.where(early, jnp.int32(Reason.NONE), memory.reason))
+
     z, proposal = normal_equations.solve(setup, memory, base, x, scales)
     z, extent = snap_to_zero(z, memory)
     paused = computed_once(
