@@ -97,8 +97,35 @@ def test_each_structure_is_found_and_solved_and_shows_or_mends_indefiniteness(na
 @pytest.mark.parametrize("library", libraries._LIBRARIES)
 def test_each_library(library, monkeypatch):
     pytest.importorskip(library)
-    monkeypatch.setattr(libraries, "_LIBRARIES", {library: libraries._LIBRARIES[library]})
+    monkeypatch.setenv("PROXLIN_SPARSE_LIBRARY", library)
+    assert type(libraries.best_library(upper(1))) is libraries._LIBRARIES[library]
     check("grid")
+
+
+def upper(corner):
+    return scipy.sparse.csc_matrix([[1.0, corner / 2], [0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("library", "supernodal"),
+    [("cvxopt", 0), ("cvxopt", 1), ("cvxopt", 2), ("qdldl", None), ("scipy", None)],
+)
+def test_a_library_reports_an_indefinite_or_singular_matrix(library, supernodal, monkeypatch):
+    pytest.importorskip(library)
+    if supernodal is not None:
+        monkeypatch.setitem(pytest.importorskip("cvxopt.cholmod").options, "supernodal", supernodal)
+    factor = libraries._LIBRARIES[library](upper(1))
+    assert not factor.update(upper(4), check=True)
+    assert not factor.update(upper(2), check=False)
+    for wanted in (True, False):
+        assert factor.update(upper(1), check=wanted)
+        assert_allclose(factor.solve(np.array([2.0, 2.5])), [1, 2])
+
+
+def test_an_unknown_library_is_named(monkeypatch):
+    monkeypatch.setenv("PROXLIN_SPARSE_LIBRARY", "fastest")
+    with pytest.raises(ValueError, match=r"'fastest'.*scipy"):
+        libraries.best_library(upper(1))
 
 
 @pytest.mark.parametrize("condition", [10, 1e7])

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -35,7 +36,17 @@ class _Cholmod:
             self._cholmod.numeric(self._upper, self._factor)
         except ArithmeticError:
             return False
+        try:
+            self._cholmod.diag(self._factor)
+        except ValueError:
+            return self._has_positive_pivots()
         return True
+
+    def _has_positive_pivots(self) -> bool:
+        """CVXOPT's global options may ask for `L D Lᵀ`, which an indefinite matrix has too."""
+        inverses = self._cvxopt.matrix(1.0, (self._upper.size[0], 1))
+        self._cholmod.solve(self._factor, inverses, sys=6)  # This solves with `D`.
+        return _are_positive(np.asarray(inverses))
 
     def solve(self, b: np.ndarray) -> Any:
         x = self._cvxopt.matrix(b)
@@ -51,7 +62,17 @@ class _Qdldl:
 
     def update(self, upper: scipy.sparse.csc_matrix, *, check: bool) -> bool:
         self._solver.update(upper, upper=True)
-        return not check or bool(np.all(self._solver.factors()[1] > 0))
+        if check:
+            return _are_positive(self._solver.factors()[1])
+        # At a zero pivot `update` stops without a word. Reading the pivots takes as long as
+        # factorising, so that is done only if a trial solve is poor.
+        return self._solves_well(upper) or _are_positive(np.abs(self._solver.factors()[1]))
+
+    def _solves_well(self, upper: scipy.sparse.csc_matrix) -> bool:
+        diagonal = upper.diagonal()
+        scale = np.sqrt(np.abs(diagonal))
+        x = self.solve(b := scale * np.cos(np.arange(scale.size)))
+        return bool(np.all(np.abs(upper @ x + x @ upper - diagonal * x - b) < 1e-4 * scale))
 
     def solve(self, b: np.ndarray) -> Any:
         return self._solver.solve(b)
@@ -84,6 +105,17 @@ _LIBRARIES: dict[str, Callable[[Any], Library]] = {
 }
 
 
+def _are_positive(pivots: np.ndarray) -> bool:
+    return bool(np.all((pivots > 0) & (pivots < np.inf)))
+
+
 def best_library(upper: scipy.sparse.csc_matrix) -> Library:
-    """Return the fastest of those that are installed."""
-    return next(kind for name, kind in _LIBRARIES.items() if importlib.util.find_spec(name))(upper)
+    """Return the one that `PROXLIN_SPARSE_LIBRARY` names, or else the fastest that is installed."""
+    installed = (name for name in _LIBRARIES if importlib.util.find_spec(name))
+    name = os.environ.get("PROXLIN_SPARSE_LIBRARY") or next(installed)
+    if name not in _LIBRARIES or not importlib.util.find_spec(name):
+        raise ValueError(
+            f"PROXLIN_SPARSE_LIBRARY is {name!r}. It must name an installed library, which here "
+            f"means one of {list(installed)}."
+        )
+    return _LIBRARIES[name](upper)
