@@ -119,6 +119,25 @@ def test_random_programs(seed):
     assert_array_equal(detected & seen, seen)
 
 
+def _through_a_ref(x):
+    ref = jax.new_ref(jnp.zeros(4))
+    ref[...] = x[::-1]
+    return jax.freeze(ref) + x
+
+
+@pytest.mark.parametrize(
+    "c",
+    [
+        _through_a_ref,
+        lambda x: jax.lax.broadcast_in_dim(x.reshape(2, 2), (1, 2, 2), (2, 1)).ravel(),
+    ],
+    ids=["frozen ref", "transposing broadcast"],
+)
+def test_operations_that_move_entries_in_unusual_ways(c):
+    seen = np.stack([c(unit) for unit in jnp.eye(4)], axis=1) != 0
+    assert_array_equal(pl.sparsity(c, np.ones(4)).toarray() & seen, seen)
+
+
 def test_reverse_mode_alone():
     assert_array_equal(*patterns(lambda x, w: reverse_only(x)[INDEX % N], jax.jacrev))
 

@@ -1,9 +1,10 @@
 """What the analyses of a traced program need to know about JAX's primitives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.extend.core import Literal
 
 
 def names(text: str) -> frozenset[str]:
@@ -45,7 +46,11 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
         tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))
     ],
     "broadcast_in_dim": lambda a, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(a, [k for k in range(len(shape)) if k not in broadcast_dimensions]), shape
+        np.expand_dims(
+            a.transpose(np.argsort(broadcast_dimensions)),
+            [k for k in range(len(shape)) if k not in broadcast_dimensions],
+        ),
+        shape,
     ),
 }
 
@@ -55,11 +60,37 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
+def is_ref(aval: Any) -> bool:
+    """Tell whether a type is that of a mutable array."""
+    return hasattr(aval, "inner_aval")
+
+
 def apply(equation: Any, *arrays: Any, **changes: Any) -> Any:
     """Apply an equation's primitive to any arrays, with `changes` to its parameters."""
     primitive = equation.primitive
     with equation.ctx.manager:
         return primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+
+
+def results_of(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    """Like `apply`, with a list of results for every primitive."""
+    results = apply(equation, *arrays, **changes)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def interpret(
+    jaxpr: Any, inputs: Sequence[Any], rule: Callable[..., list[Any]] = results_of
+) -> list[Any]:
+    """Evaluate a jaxpr, given its constants and arguments, by `rule(equation, *operands)`."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = rule(equation, *map(read, equation.invars))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def compute(equation: Any, *arrays: Any, **changes: Any) -> Any:

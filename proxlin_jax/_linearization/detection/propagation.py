@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._runtime.jaxprs import can_trace, equations, linearize
-from ..._runtime.primitives import CALLS, compute, opened, scan_counts
+from ..._runtime.primitives import CALLS, compute, is_ref, opened, scan_counts
 from .index_sets import IndexSets
 from .rules import Value, dependence
 
@@ -52,7 +52,7 @@ def _may_be_indices(array: Any) -> bool:
 def _blank(aval: Any, array: Any = None) -> Value:
     """Return a value that depends on no unknown."""
     sets = np.broadcast_to(np.int32(0), getattr(aval, "shape", ()))
-    if array is None or isinstance(array, jax.core.Tracer) or hasattr(aval, "inner_aval"):
+    if array is None or isinstance(array, jax.core.Tracer) or is_ref(aval):
         return Value(sets)
     is_key = jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
     return Value(sets, array if is_key else np.asarray(array, aval.dtype))
@@ -88,8 +88,9 @@ class _Propagation:
             return list(
                 map(_blank, avals, arrays if equation.primitive.multiple_results else [arrays])
             )
-        if name in ("get", "swap"):  # A mutable array may have come to hold anything.
-            return _shaped([self.pool.whole()], avals)
+        if any(is_ref(variable.aval) for variable in equation.invars):
+            # A mutable array may have come to hold anything.
+            return _shaped([self.pool.whole()] * len(avals), avals)
         if not any(operand.sets.any() for operand in operands) and not equation.effects:
             return list(map(_blank, avals))
         if name == "custom_linear_solve":
