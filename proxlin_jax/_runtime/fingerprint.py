@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 
 from .cache import PREFIX
-from .snapshots import detach, detach_rule
+from .diffrax import check_messages, has_generic_rule, is_result_holder
+from .primitives import results_of
+from .snapshots import detach, detach_pullback, forward_rule
 
 _PLAIN = (type(None), int, str, bytes, type, np.dtype, enum.Enum, jax.sharding.Mesh)
 # The parameters that hold each custom derivative's Python code.
@@ -30,7 +32,8 @@ _BY_IDENTITY = ("callback", "policy", "impl")
 _HIGHEST_ORDER = 3
 
 # JAX gives the same jaxpr for each call of a jitted function, such as those of `jax.numpy`.
-_known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+# Its description is kept for each `order`.
+_known: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
 class Fingerprint:
@@ -49,10 +52,10 @@ class Fingerprint:
         return alike and self._parts == other._parts  # type: ignore[attr-defined]
 
 
-def fingerprint(jaxpr: Any, rules: tuple[str, ...] = ()) -> Fingerprint:
+def fingerprint(jaxpr: Any, order: int = 0) -> Fingerprint:
     """Describe a jaxpr, apart from the values of its constants and arguments.
 
-    `rules` names the custom derivatives that it is a part of.
+    `order` counts the custom derivative rules that it lies within.
     """
     places = {variable: k for k, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts: list[Hashable] = [variable.aval for variable in places]
@@ -62,7 +65,7 @@ def fingerprint(jaxpr: Any, rules: tuple[str, ...] = ()) -> Fingerprint:
 
     for equation in jaxpr.eqns:
         operands = tuple(map(operand, equation.invars))
-        parts.append((equation.primitive, operands, equation.ctx, _parameters(equation, rules)))
+        parts.append((equation.primitive, operands, equation.ctx, _parameters(equation, order)))
         for variable in equation.outvars:
             places[variable] = len(parts)
             parts.append(variable.aval)
@@ -84,26 +87,38 @@ def content(array: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.blake2b(data).digest() if array.ndim else data
 
 
-def _parameters(equation: Any, rules: tuple[str, ...]) -> Hashable:
+def _parameters(equation: Any, order: int) -> Hashable:
     parameters, code = equation.params, _RULES.get(equation.primitive.name, ())
     if equation.primitive.name == "jit" and parameters["name"].startswith(PREFIX):
         # The cache has recognised this program already, if it gave the same jaxpr.
-        _known.setdefault(parameters["jaxpr"], object())
+        _known.setdefault(parameters["jaxpr"], {}).setdefault(order, object())
+    if is_result_holder(parameters.get("flatten")):
+        # Equinox passes the constants of these jaxprs as operands.
+        static = (
+            _with_constants(a, (), order) if isinstance(a, Jaxpr) else a
+            for a in parameters["static"]
+        )
+        parameters = {**parameters, "static": tuple(static), "flatten": None}
     described = tuple(
-        (name, value if name in _BY_IDENTITY and _is_hashable(value) else _describe(value, rules))
+        (name, _identity(value) if name in _BY_IDENTITY else _describe(value, order))
         for name, value in parameters.items()
         if name not in code
     )
-    return (described, _derivative(equation, rules)) if code else described
+    return (described, _derivative(equation, order)) if code else described
 
 
-def _describe(value: Any, rules: tuple[str, ...]) -> Hashable:
-    if isinstance(value, _PLAIN):
+def _identity(value: Any) -> Hashable:
+    # Equinox makes new callbacks in every trace, which differ only in their messages.
+    return check_messages(value) or (value if _is_hashable(value) else object())
+
+
+def _describe(value: Any, order: int) -> Hashable:
+    if isinstance(value, (*_PLAIN, Fingerprint)) or type(value) is object:
         return value
     if isinstance(value, tuple | list):
-        return type(value), *(_describe(item, rules) for item in value)
+        return type(value), *(_describe(item, order) for item in value)
     if hasattr(value, "eqns"):
-        return _nested(value, rules)
+        return _nested(value, order)
     if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
         return content(value)
     package = type(value).__module__.partition(".")[0]
@@ -112,50 +127,56 @@ def _describe(value: Any, rules: tuple[str, ...]) -> Hashable:
     return value if inert and not is_code and _is_hashable(value) else object()
 
 
-def _nested(closed: Any, rules: tuple[str, ...]) -> Hashable:
-    known = _known.get(closed)
-    if known is None:
+def _nested(closed: Any, order: int) -> Hashable:
+    known = _known.setdefault(closed, {})
+    if order not in known:
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        detach(jaxpr, constants)
-        known = Fingerprint(fingerprint(jaxpr, rules), *map(content, constants))
-        # Inside a rule the description leaves that rule out, so it would not do elsewhere.
-        if not rules:
-            _known[closed] = known
-    return known
+        known[order] = _with_constants(jaxpr, constants, order)
+    return known[order]
 
 
-def _derivative(equation: Any, rules: tuple[str, ...]) -> Hashable:
-    """Describe a custom derivative by its trace, since it may read values that `c` does not."""
-    primitive, parameters = equation.primitive, equation.params
+def _with_constants(jaxpr: Any, constants: Any, order: int) -> Hashable:
+    detach(jaxpr, constants)
+    return Fingerprint(fingerprint(jaxpr, order), *map(content, constants))
+
+
+def _derivative(equation: Any, order: int) -> Hashable:
+    """Describe a custom derivative by its trace, since it may read values that `c` does not.
+
+    A rule usually calls its own function, but nothing tells that from another with the same source.
+    So every rule is followed up to the highest order.
+    """
+    try:
+        if order == _HIGHEST_ORDER or has_generic_rule(equation):
+            return None
+        rule = _with_constants(*forward_rule(equation), order + 1)
+        if equation.primitive.name == "custom_jvp_call":
+            return rule
+        detach_pullback(equation)
+        pullback = _pullback(equation)
+        return rule, _with_constants(pullback.jaxpr, pullback.consts, order + 1)
+    except Exception:
+        # The solve reports the error, if it needs this derivative.
+        return object()
+
+
+def _pullback(equation: Any) -> Any:
     types = [atom.aval for atom in equation.invars]
     moving = [
         k
         for k, kind in enumerate(types)
-        if k >= parameters.get("num_consts", 0) and jnp.issubdtype(kind.dtype, jnp.inexact)
+        if k >= equation.params["num_consts"] and jnp.issubdtype(kind.dtype, jnp.inexact)
     ]
 
     def differentiated(*operands: Any) -> Any:
         def function(values: dict[int, Any]) -> list[Any]:
-            merged = (values.get(k, operand) for k, operand in enumerate(operands))
-            results = primitive.bind(*merged, **primitive.get_bind_params(parameters))
+            results = results_of(equation, *(values.get(k, a) for k, a in enumerate(operands)))
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
-        point = {k: operands[k] for k in moving}
-        if primitive.name == "custom_jvp_call":
-            return jax.jvp(function, (point,), (point,))
-        results, pullback = jax.vjp(function, point)
+        results, pullback = jax.vjp(function, {k: operands[k] for k in moving})
         return pullback(results)
 
-    try:
-        # A rule usually calls its own function, whose rule then needs no second look.
-        rule = parameters[_RULES[primitive.name][0]].debug_info.func_src_info
-        if rule in rules or len(rules) == _HIGHEST_ORDER:
-            return rule
-        detach_rule(equation, _HIGHEST_ORDER - len(rules))
-        return _nested(jax.make_jaxpr(differentiated)(*types), (*rules, rule))
-    except Exception:
-        # The solve reports the error, if it needs this derivative.
-        return object()
+    return jax.make_jaxpr(differentiated)(*types)
 
 
 def _is_hashable(value: Any) -> bool:

@@ -22,21 +22,20 @@ def detach(jaxpr: Any, constants: Any = ()) -> None:
         constants[:] = map(_copy, constants)
 
 
-def detach_rule(equation: Any, orders: int) -> None:
-    """Do the same for a custom derivative, which JAX traces on demand and then remembers.
-
-    Each order of derivative traces the rule anew, so this many are traced now.
-    """
+def forward_rule(equation: Any) -> tuple[Any, Any]:
+    """Return the jaxpr and constants of a custom rule, which JAX traces once and then remembers."""
     parameters = equation.params
     zeros = [False] * (len(equation.invars) - parameters["num_consts"])
     rule = parameters.get("jvp_jaxpr_fun") or parameters["fwd_jaxpr_thunk"]
     jaxpr, constants, *_ = rule.call_wrapped(*zeros)
-    detach(jaxpr, constants)
-    for inner in jaxpr.eqns if orders > 1 else ():
-        if inner.primitive is equation.primitive:
-            detach_rule(inner, orders - 1)
-    pullback = parameters.get("bwd")
-    if pullback is not None and not jax.enable_x64.value and inspect.isfunction(pullback.f):
+    return jaxpr, constants
+
+
+def detach_pullback(equation: Any) -> None:
+    """Make the backward rule of a `custom_vjp` read copies."""
+    parameters = equation.params
+    pullback = parameters["bwd"]
+    if not jax.enable_x64.value and inspect.isfunction(pullback.f):
         parameters["bwd"] = wrap_init(_Pullback(pullback), debug_info=pullback.debug_info)
 
 
