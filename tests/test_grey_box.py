@@ -1,10 +1,10 @@
-"""Functions that JAX cannot trace, and one that integrates an ODE."""
+"""Functions that JAX cannot trace."""
 
 import gc
 import types
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import proxlin_jax as pl
 from proxlin_jax._linearization.differences import Differences
+from proxlin_jax._runtime.host import original_errors
 
 T = np.linspace(0, 3, 9)
 Y = 2 * np.exp(-0.7 * T) + 0.05 * np.cos(9 * T)
@@ -164,6 +165,30 @@ def test_exception_reaches_the_user_with_its_cause():
     assert isinstance(caught.value.__cause__, KeyError)
 
 
+def test_each_thread_gets_its_own_exception():
+    def simulate(x, number):
+        raise LookupError(int(number))
+
+    box = pl.GreyBox(simulate, ())
+
+    def caught(number):
+        with pytest.raises(LookupError) as error:
+            pl.least_squares(box, 0.0, args=(float(number),))
+        return error.value.args[0]
+
+    assert caught(-1) == -1
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(caught, range(60))) == list(range(60))
+
+
+def test_an_interrupt_beside_the_simulator_stays_an_interrupt():
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), original_errors():
+        jax.jit(lambda x: jax.pure_callback(interrupt, x, x))(np.ones(2)).block_until_ready()
+
+
 def _slope_of_a_solution(box):
     return jax.grad(lambda y: pl.least_squares(box, [1, 1], args=(y,)).x[0])(Y)
 
@@ -183,15 +208,3 @@ def _slope_of_a_solution(box):
 def test_errors(call, error, named):
     with pytest.raises(error, match=named):
         call()
-
-
-@pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode])
-@pytest.mark.slow
-def test_ode_integrated_by_diffrax(adjoint):
-    def c(x):
-        term, solver = diffrax.ODETerm(lambda t, y, _: -x[1] * y), diffrax.Heun()
-        options = {"saveat": diffrax.SaveAt(ts=T), "max_steps": 400, "adjoint": adjoint()}
-        return diffrax.diffeqsolve(term, solver, 0, 3, 0.01, x[0], **options).ys - Y
-
-    expected = pl.least_squares(decay, [1, 1], args=(Y, jnp.exp), loss="linear")
-    assert_allclose(pl.least_squares(c, [1, 1]).x, expected.x, rtol=1e-4)

@@ -1,7 +1,9 @@
 """Calling NumPy code from a compiled program."""
 
 import contextlib
+import itertools
 import math
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,8 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# XLA keeps only the text of an exception that a callback raises.
-_failures: list[BaseException] = []
+from .diffrax import EXHAUSTED
+
+# XLA keeps only the text of an exception that a callback raises. So the text gets a number, under
+# which each open `original_errors` keeps the exception. A callback may run in any thread.
+_listeners: dict[int, dict[int, BaseException]] = {}
+_numbers = itertools.count()
 
 
 def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Array:
@@ -27,8 +33,11 @@ def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Arra
         try:
             return np.asarray(function(*values), dtype).ravel().view(np.uint32)
         except BaseException as error:
-            _failures[:] = [error]
-            raise
+            number = next(_numbers)
+            for failures in _listeners.copy().values():
+                failures[number] = error
+            summary = f"{type(error).__name__}: {error} [host failure {number}]"
+            raise RuntimeError(summary) from error
 
     result = jax.ShapeDtypeStruct((math.prod(shape) * dtype.itemsize // 4,), np.uint32)
     raw = (a.ravel().view(np.uint32) if a.itemsize > 4 else a.ravel() for a in inputs)
@@ -39,10 +48,20 @@ def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Arra
 @contextlib.contextmanager
 def original_errors() -> Iterator[None]:
     """Raise the exception of a failed callback in place of XLA's report of it."""
+    failures = _listeners[key := next(_numbers)] = dict[int, BaseException]()
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as report:
-        if _failures and type(_failures[-1]).__name__ in str(report):
-            original = _failures.pop()
-            raise original from original.__cause__
+        for number in re.findall(r"\[host failure (\d+)\]", str(report))[::-1]:
+            if (original := failures.get(int(number))) is not None:
+                raise original from original.__cause__
+        # Ctrl-C may also arrive in JAX's own code around the callback.
+        if re.search(r"\bKeyboardInterrupt\b", str(report)):
+            raise KeyboardInterrupt from None
+        if EXHAUSTED in str(report):
+            report.add_note(
+                "Pass `throw=False` to Diffrax, so that the solve can reject this step."
+            )
         raise
+    finally:
+        del _listeners[key]
