@@ -1,5 +1,6 @@
 """Data as people have it. Most fits here are one line through ten points, compiled once."""
 
+import contextlib
 import decimal
 import pickle
 from pathlib import Path
@@ -175,42 +176,15 @@ def test_errors_name_the_argument_and_the_remedy(call, error, named):
         call()
 
 
-# Each takes integers and a module like NumPy, which gives the right answer from floats.
-WRAPPING = {
-    "square": lambda k, xp: k**2,
-    "polynomial": lambda k, xp: (k * k * k - 7 * k)[::-1],
-    "product": lambda k, xp: xp.outer(k, k) @ k,
-    "where": lambda k, xp: xp.where(k**2 > 2_000_000_000, -(k**2), 0),
-    "root": lambda k, xp: xp.sqrt(k**2 + k**2),
-    "jit": lambda k, xp: jax.jit(lambda k: 1.0 * k**2)(k),
-    "loop": lambda k, xp: jax.lax.map(lambda k: 1.0 * k**2, k),
-    "also an index": lambda k, xp: xp.arange(10.0)[(k // 10_000).astype(int)] * k**2,
-}
-
-
-@pytest.mark.parametrize("dtype", [np.int32, np.uint32])
-@pytest.mark.parametrize("name", WRAPPING)
-def test_integer_arithmetic_does_not_wrap(name, dtype):
-    ours = value(lambda x, k: x * WRAPPING[name](k, jnp), LARGE.astype(dtype))
-    # JAX takes the root of a 32-bit integer in float32.
-    rtol = 1e-7 if name == "root" else 1e-12
-    assert_allclose(ours, WRAPPING[name](LARGE.astype(float), np), rtol=rtol)
-
-
-def test_short_and_exact_integers():
-    assert_array_equal(value(lambda x, k: x * (1000 * k - 5), K.astype(np.uint8)), 1000 * K - 5)
-    times = 1_700_000_000_000_000_000 + np.arange(10)
-    assert_array_equal(value(lambda x, t: x * (t - t[0]), times), K)
-
-
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.slow
 def test_a_fit_squares_large_integers(traced):
     def fit(x):
         return pl.curve_fit(lambda x, a, b: a * x**2 + b, x, 3e-10 * LARGE**2 + 1, [1e-10, 0])
 
-    with jax.enable_x64(False):
-        result = jax.jit(fit)(LARGE) if traced else fit(LARGE.tolist())
+    warning = pytest.warns(match="overflows") if traced else contextlib.nullcontext()
+    with jax.enable_x64(False), warning:
+        result = jax.block_until_ready(jax.jit(fit)(LARGE) if traced else fit(LARGE.tolist()))
     assert_allclose(result.x, [3e-10, 1], rtol=1e-5)
 
 

@@ -68,7 +68,7 @@ def unchanged(integers: Any) -> Any:
 
 
 def widened(integers: Any) -> Any:
-    """Give short integers 32 bits, since JAX wraps even the 1000 of `1000 * bytes` to fit."""
+    """Give short integers 32 bits."""
     return _cast(integers, np.int32) if integers.dtype.itemsize < 4 else integers
 
 
@@ -109,6 +109,8 @@ def with_first_reading(
     for reading, is_likeliest in _readings(tuple(arguments), name, casts, measured=measured):
         try:
             return attempt(reading)
+        except Warning:
+            raise  # The user has made this warning an error.
         except Exception as error:
             # Raise the error for the likeliest containers, and the least changed integers.
             errors.insert(0 if is_likeliest else len(errors), error)

@@ -74,7 +74,7 @@ def pose(
             return Posed(Call(deviance_residuals, (mean, data)), data, Call(means, (mean, data)))
         return Posed(Call(_residual, (mean, data)), data)
 
-    casts = as_measurements(np.dtype(jax.typeof(p0).dtype)), widened, unchanged
+    casts = as_measurements(np.dtype(jax.typeof(p0).dtype)), unchanged, widened
     return with_first_reading(attempt, [xdata], "xdata", casts, measured=True), p0
 
 

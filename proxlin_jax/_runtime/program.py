@@ -15,9 +15,8 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from .allow_lists import jax_is_tested
 from .fingerprint import Fingerprint, fingerprint
-from .graph import Value, flatten
+from .primitives import interpret, is_ref, opened, results_of
 from .sharding import varies, varying
 from .snapshots import detach
 
@@ -55,15 +54,15 @@ class Traced:
 
 def _on_each_device(jaxpr: Any, inputs: list[Any]) -> list[Any]:
     """Evaluate inside `shard_map` a jaxpr from outside, adding the casts that its types need."""
-    values = list(map(Value, inputs))
-    operations, outputs = flatten(jaxpr, values, lambda equation: equation.primitive.name == "jit")
-    for operation in operations:
+
+    def rule(equation: Any, *operands: Any) -> list[Any]:
+        if equation.primitive.name == "jit":
+            body, constants = opened(equation.params["jaxpr"])
+            return interpret(body, [*constants, *operands], rule)
         # The equation's own context would take the mesh away.
-        operation.equation = operation.equation.replace(ctx=type(operation.equation.ctx)())
-        results = operation(*varying([value.array for value in operation.inputs]))
-        for value, result in zip(operation.outputs, results, strict=True):
-            value.array = result
-    return [value.array for value in outputs]
+        return results_of(equation.replace(ctx=type(equation.ctx)()), *varying(operands))
+
+    return interpret(jaxpr, inputs, rule)
 
 
 def is_traced_function(node: Any) -> bool:
@@ -81,22 +80,66 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
         outputs.append(structure)
         return results
 
-    # Called without `jit`, JAX's internal tracer takes half the time.
-    if jax_is_tested():
-        name = getattr(function, "__name__", "function")
-        about = jax.extend.core.DebugInfo("a solve", name, None, None)
-        types = [a if isinstance(a, jax.core.ShapedArray) else jax.typeof(a) for a in leaves]
-        wrapped = jax.extend.linear_util.wrap_init(flat, debug_info=about)
-        jaxpr, _, captured = jax.interpreters.partial_eval.trace_to_jaxpr_dynamic(wrapped, types)
-    else:
-        closed = jax.make_jaxpr(flat)(*leaves)
-        jaxpr, captured = closed.jaxpr, closed.consts
+    flat.__name__ = getattr(function, "__name__", "function")
+    jaxpr, captured = _tracer()(flat, leaves)
     detach(jaxpr)
     # A plain view lets go of JAX's conversion of an array, as a copy would.
     captured = [np.asarray(a) if isinstance(a, np.ndarray) else a for a in captured]
     traced = Traced(Program(jaxpr, outputs.pop(), fingerprint(jaxpr)), captured)
+    if any(is_ref(v.aval) for v in (*jaxpr.constvars, *jaxpr.invars)[: len(captured)]):
+        return trace(_with_refs_read(traced), *arguments)
     tables = _tables(captured)
     return trace(functools.partial(_from_tables, traced, tables), *arguments) if tables else traced
+
+
+def _by_make_jaxpr(function: Callable[..., Any], leaves: list[Any]) -> tuple[Any, list[Any]]:
+    closed = jax.make_jaxpr(function)(*leaves)
+    return closed.jaxpr, closed.consts
+
+
+def _by_partial_eval(function: Callable[..., Any], leaves: list[Any]) -> tuple[Any, list[Any]]:
+    about = jax.extend.core.DebugInfo("a solve", function.__name__, None, None)
+    types = [a if isinstance(a, jax.core.ShapedArray) else jax.typeof(a) for a in leaves]
+    wrapped = jax.extend.linear_util.wrap_init(function, debug_info=about)
+    jaxpr, _, captured = jax.interpreters.partial_eval.trace_to_jaxpr_dynamic(wrapped, types)
+    return jaxpr, captured
+
+
+@functools.cache
+def _tracer() -> Callable[..., tuple[Any, list[Any]]]:
+    """Return the tracer beneath `make_jaxpr`, which takes half the time, if it passes a test."""
+    x, scale = np.ones(2, np.float32), np.ones(2, np.float32)
+    try:
+        jaxpr, (captured,) = _by_partial_eval(lambda x: [jax.lax.mul(x, scale)], [x])
+        jax.eval_shape(lambda x: jax.core.eval_jaxpr(jaxpr, [captured], x), x)
+    except Exception:
+        return _by_make_jaxpr
+    return _by_partial_eval
+
+
+def _with_refs_read(traced: Traced) -> Callable[..., Any]:
+    """Read the mutable arrays that a function captured, and return it with those values."""
+    jaxpr, read = traced.program.jaxpr, {}
+    captured = zip((*jaxpr.constvars, *jaxpr.invars), traced.captured, strict=False)
+    refs = {variable: array for variable, array in captured if is_ref(variable.aval)}
+    for equation in jaxpr.eqns:
+        if any(is_ref(atom.aval) and atom in refs for atom in equation.invars):
+            ref, *indices = equation.invars
+            if equation.primitive.name != "get" or not all(hasattr(k, "val") for k in indices):
+                raise TypeError(
+                    "A solve evaluates the function many times, so it cannot write to a `jax.Ref` "
+                    "that it captured. It may read one, as `ref[...]`, outside any loop or `jit`."
+                )
+            read[id(equation)] = results_of(equation, refs[ref], *(k.val for k in indices))
+
+    def rule(equation: Any, *operands: Any) -> list[Any]:
+        return read.get(id(equation)) or results_of(equation, *operands)
+
+    def function(*arguments: Any) -> Any:
+        leaves = interpret(jaxpr, [*traced.captured, *jax.tree.leaves(arguments)], rule)
+        return jax.tree.unflatten(traced.program.structure, leaves)
+
+    return function
 
 
 def _tables(captured: list[Any]) -> list[list[int]]:
