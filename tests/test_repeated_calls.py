@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import proxlin_jax as pl
+from proxlin_jax._runtime import program
 from proxlin_jax._runtime.cache import Cache
 from proxlin_jax._runtime.program import trace
 
@@ -73,6 +74,15 @@ def _scaled_curvature(slope):
     return f
 
 
+def _nested_rules(slope):
+    def with_slope(function, derivative):
+        f = jax.custom_jvp(function)
+        f.defjvps(lambda dx, y, x: derivative(x) * dx)
+        return f
+
+    return with_slope(lambda x: x**2 / 2, with_slope(lambda x: x, lambda x: slope))
+
+
 # Each makes a function whose value or derivatives depend on the array `a`.
 READERS = {
     "product": lambda a: lambda x: a * x,
@@ -88,6 +98,7 @@ READERS = {
     "custom_jvp": lambda a: lambda x: _scaled_slope(a)(x),
     "custom_vjp": lambda a: lambda x: _scaled_pullback(a)(x),
     "rule in a rule": lambda a: lambda x: _scaled_curvature(a)(x),
+    "rules with one source": lambda a: lambda x: _nested_rules(a)(x),
 }
 
 
@@ -110,6 +121,88 @@ def test_an_array_changed_in_place_is_seen(name, shape, x64):
         expected = jax.jit(functools.partial(summary, READERS[name](a.copy())))(X)
     assert_allclose(after, expected, rtol=1e-6)
     assert not np.allclose(after, before)
+
+
+CONFIG = types.SimpleNamespace(width=1.0)
+
+
+class DeadZone:
+    def __call__(self, y):
+        return jnp.sum(jnp.maximum(jnp.abs(y) - CONFIG.width, 0))
+
+    def prox(self, y, t):
+        return y - jnp.sign(y) * jnp.clip(jnp.abs(y) - CONFIG.width, 0, t)
+
+
+class Pull(pl.ConvexFunction):
+    smoothness = 1.0
+
+    def __call__(self, y):
+        return jnp.sum((y - CONFIG.width) ** 2) / 2
+
+    def prox(self, y, t):
+        return (y + t * CONFIG.width) / (1 + t)
+
+
+@pytest.mark.slow
+def test_a_loss_of_the_user_sees_present_values(monkeypatch, compilations):
+    for width in (1.0, 3.0, 1.0):
+        compilations.clear()
+        monkeypatch.setattr(CONFIG, "width", width)
+        solution = pl.solve(lambda x: x - np.array([0, 0, 10]), 0.0, DeadZone())
+        assert_allclose(solution.x, width, rtol=1e-6)
+    assert not compilations
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pl.Problem(lambda x: x, X, 2 * Pull()),
+        lambda: pl.Problem(lambda x: {"a": x}, X, {"a": Pull()}),
+        lambda: pl.Problem(lambda x: x, X, pl.Linear(), Pull()),
+        lambda: pl.Problem(pl.FiniteSum(lambda x, a: a * x), X, Pull(), args=(np.ones(2),)),
+    ],
+    ids=["multiple", "block", "g", "finite sum"],
+)
+def test_a_function_of_the_user_sees_an_array_changed_in_place(make, x64, monkeypatch):
+    def objective(problem):
+        return problem.h(problem.c(X)) + (0 if problem.g is None else problem.g(X))
+
+    cached, width = Cache(4)(objective), np.zeros(3)
+    monkeypatch.setattr(CONFIG, "width", width)
+    with jax.enable_x64(x64):
+        assert jax.tree.structure(make()) == jax.tree.structure(make())
+        before = float(cached(make()))
+        width[:] = 5
+        after = cached(make())
+        monkeypatch.setattr(CONFIG, "width", width.copy())
+        assert_allclose(after, objective(make()), rtol=1e-6)
+    assert after > before
+
+
+def test_a_captured_ref_is_read_at_each_call(compilations):
+    target = jax.new_ref(jnp.asarray(X))
+    for scale in (1, 2):
+        target[...] = scale * X
+        compilations.clear()
+        assert_allclose(pl.least_squares(lambda x: x - target[...], np.ones(3)).x, scale * X)
+    assert not compilations
+    assert_allclose(pl.least_squares(lambda x, r: x - r[...], X, args=(target,)).x, 2 * X)
+
+    def overwrite(x):
+        target[...] = x
+        return x
+
+    with pytest.raises(TypeError, match=r"cannot write to a `jax\.Ref`"):
+        pl.least_squares(overwrite, X)
+
+
+def test_the_public_tracer_gives_the_same_function(monkeypatch):
+    monkeypatch.setattr(program, "_tracer", lambda: program._by_make_jaxpr)
+    first, second = (trace(lambda x, a=a: a * x, X) for a in (X, 2 * X))
+    assert first.program == second.program
+    assert_array_equal(jax.tree.unflatten(jax.tree.structure(first), [2 * X])(X), second(X))
 
 
 def test_programs_that_differ_are_unequal():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import types
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 
 from .._core.packing import Packed
 from .._core.trees import PyTree, broadcast
+from .._runtime.fingerprint import content
+from .._runtime.program import trace
 from .base import Builtin
 
 
@@ -17,13 +20,15 @@ class Custom(Builtin):
     """A user's function, with its outputs checked.
 
     An object that is not a pytree is kept as its class `kind` and a snapshot of its attributes, so
-    that new arrays in it cause no compilation and a changed attribute is never missed.
+    that new arrays in it cause no compilation. Its code may read other values too, such as globals.
+    `reading` describes all that it computes, so that compiled code is reused only if that is equal.
     """
 
     contents: Packed
     kind: type | None
+    reading: Hashable = None
 
-    _static = ("kind",)
+    _static = ("kind", "reading")
 
     def __post_init__(self) -> None:
         """Leave the contents as the user gave them."""
@@ -43,8 +48,12 @@ class Custom(Builtin):
     def _smoothness(self, y: PyTree) -> PyTree | None:
         return getattr(self._function, "smoothness", None)
 
+    def _call(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        # With x64 off, JAX would keep its float32 copy of an array that is later changed in place.
+        return (method if self.reading is None else trace(method, *arguments))(*arguments)
+
     def _value(self, y: PyTree) -> jax.Array:
-        value = jnp.asarray(self._function(y))
+        value: jax.Array = self._call(lambda y: jnp.asarray(self._function(y)), y)
         if value.shape != () or jnp.iscomplexobj(value):
             raise ValueError(
                 f"{type(self._function).__name__}: a convex function must return one real number; "
@@ -53,7 +62,7 @@ class Custom(Builtin):
         return value
 
     def _prox(self, y: PyTree, t: PyTree) -> PyTree:
-        p = self._function.prox(y, broadcast(t, y, "t") if self._is_entrywise else t)
+        p = self._call(self._function.prox, y, broadcast(t, y, "t") if self._is_entrywise else t)
         expected, got = jax.tree.map(jnp.shape, y), jax.tree.map(jnp.shape, p)
         if got != expected:
             raise ValueError(
@@ -61,6 +70,27 @@ class Custom(Builtin):
                 f"{expected}; got {got}."
             )
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), p, y)
+
+
+def as_it_is_now(function: Any, use: Callable[[Any, jax.Array], Any]) -> Any:
+    """Give each `Custom` in a pytree its `reading`: the trace of `use(function, t)` for a step."""
+
+    def is_custom(node: Any) -> bool:
+        return isinstance(node, Custom)
+
+    parts, structure = jax.tree.flatten(function, is_custom)
+    if not any(map(is_custom, parts)):
+        return function
+    try:
+        traced = trace(use, function, 1.0)
+        traits = [part._is_entrywise for part in parts if is_custom(part)]
+        reading: Hashable = traced.program, *map(content, traced.captured), *traits
+    except Exception:
+        reading = object()  # The solve reports the error.
+    return jax.tree.unflatten(
+        structure,
+        (dataclasses.replace(part, reading=reading) if is_custom(part) else part for part in parts),
+    )
 
 
 def has_prox(value: Any) -> bool:

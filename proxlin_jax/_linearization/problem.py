@@ -24,7 +24,7 @@ from .._functions.catalogue.norms import (
     with_static_unit_weight,
 )
 from .._functions.catalogue.sets import Box
-from .._functions.custom import has_prox
+from .._functions.custom import as_it_is_now, has_prox
 from .._functions.term import Term
 from .._linalg.pattern import Pattern
 from .._runtime.rerolling import rerolled
@@ -35,7 +35,7 @@ from .grey_box import GreyBox
 from .patterns import pattern_of
 from .singularities.rewrite import guarded
 from .smooth_map import SmoothMap
-from .tracing import flattened
+from .tracing import flattened, layouts_of
 
 _NORMS = (SquaredL2, L1Norm, L2Norm, LinfNorm)
 
@@ -123,6 +123,7 @@ class Problem:
         else:
             c = within(c, self._g, is_residual=isinstance(self._h, _NORMS))
             self._c = c if isinstance(c, Call) else traced_call(c, self._x0, args)
+        self._h, self._g = as_it_is_now((self._h, self._g), self._use)
         self._pattern = None
         if sparse is not False and sparse is not None:
             linear = self._h._has_linear_part
@@ -155,6 +156,18 @@ class Problem:
         problem = object.__new__(cls)
         vars(problem).update(zip(cls._PARTS, parts, strict=True))
         return problem
+
+    def _use(self, functions: tuple[Any, Any], t: jax.Array) -> Any:
+        """Compute all that a solve can ask of `h` and `g`, without evaluating `c`."""
+        h, g = functions
+        x_layout, y_layout = layouts_of(self._x0, jax.eval_shape(Call.__call__, self._c, self._x0))
+        h = h if self._sum is None else average(h, y_layout.like())
+        results = []
+        for function, layout in ((h, y_layout), (g, x_layout)):
+            if function is not None:
+                y = layout.in_working_precision().unflatten(jnp.full(layout.size, t, layout.dtype))
+                results += [function(y), function.prox(y, t), function._smoothness(y)]
+        return results
 
     def _with(self, *, x0: PyTree, c: Call | None = None) -> Self:
         """Return the problem from another cold start, and perhaps with another `c`."""
