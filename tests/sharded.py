@@ -44,12 +44,29 @@ def on_any_hosts(expected):
     check(fit(spread(YS[0], AxisType.Auto), spread(T, AxisType.Auto)), expected[0])
 
 
+def on_another_device():
+    device = jax.devices()[1]
+    start = jax.device_put({"a": 1.0, "b": 1.0}, device)
+    solution = pl.least_squares(lambda x: decay([x["a"], x["b"]], T, YS[0]), start)
+    named = pl.curve_fit(lambda t, a, b: decay([a, b], t, 0), T, YS[0], start)
+    assert all(leaf.devices() == {device} for leaf in jax.tree.leaves((solution, named)))
+
+
 def on_one_host(expected):
+    on_another_device()
     check(pl.batch(fit)(YS[:7]), expected[:7])
     ys = spread(YS, AxisType.Auto)
     by_hand = jax.shard_map(jax.vmap(fit), mesh=ys.sharding.mesh, in_specs=SPLIT, out_specs=SPLIT)
     check(jax.jit(by_hand)(ys), expected)
     check(fit(spread(YS[0], AxisType.Explicit), loss="l1"), fit(YS[0], loss="l1"))
+    ticks = spread(np.arange(24, dtype=np.uint8), AxisType.Explicit)
+    check(pl.least_squares(lambda x, k: (x - 2) * (k + 1), 1.0, args=(ticks,)).x, 2)
+
+    def squares(k):
+        return pl.Problem(lambda x, k: x * k**2, 1.0, pl.SquaredL2(), args=(k,)).c(1.0)
+
+    each = jax.shard_map(squares, mesh=ys.sharding.mesh, in_specs=SPLIT, out_specs=SPLIT)
+    check(jax.jit(each)(np.arange(24, dtype=np.uint8)), np.arange(24) ** 2)
     problem = pl.Problem(decay, np.ones(2), pl.SquaredL2(), args=(T, YS[0]))
 
     def first_value(y):

@@ -13,9 +13,10 @@ from .._core.status import Status
 from .._linearization.diagnosis import Names, diagnosis
 from .._linearization.problem import Problem
 from .._runtime.cache import LARGE, SMALL, Cache, is_eager
+from .._runtime.diffrax import advice_on_failures
 from .._runtime.host import original_errors
 from .._runtime.program import is_traced_function
-from .._runtime.sharding import with_inferred_sharding
+from .._runtime.sharding import on_their_device, with_inferred_sharding
 from .._runtime.solver_config import solver_config
 from .._solution import Solution, SolveWarning
 
@@ -61,16 +62,16 @@ def finish(
     `unknowns` gives the user's name for an entry of a vector `x`.
     """
     arguments = problem, *rest
-    warn_of_rounding(arguments, stacklevel=3)
+    warn_of_rounding(arguments, stacklevel=4)
     with original_errors():
-        solution = function(*arguments)
+        solution = on_their_device(function)(*arguments)
         status = solution.status
         code = 0 if isinstance(status, jax.core.Tracer) else int(status)
     if code:
         message = f"{Status(code).name}: {Status(code).message}"
         if code == Status.NONFINITE and is_eager():
-            message += " " + diagnosis(problem, solution, names)
+            message += " " + diagnosis(problem, solution, names) + advice_on_failures(problem._c)
         if unknowns is not None:
             message = re.sub(r"\bx\[(\d+)\]", lambda found: unknowns(int(found[1])), message)
-        warnings.warn(message, SolveWarning, stacklevel=3)
+        warnings.warn(message, SolveWarning, stacklevel=4)
     return solution

@@ -11,10 +11,12 @@ from .._core.trees import PyTree
 from .._functions.catalogue.norms import SquaredL2
 from .._linearization.call import Call, traced_call
 from .._linearization.problem import Problem, as_unknowns, check_call, smooth_map_of
+from .._runtime.sharding import on_their_device
 from .._statistics.marginal import marginal
 from .compiled import compiled_small
 
 
+@on_their_device
 def covariance(
     residual: Callable[..., PyTree],
     x: PyTree,
@@ -52,7 +54,7 @@ def covariance(
     if of is not None:
         check_call("of", of, ())
     problem = Problem(residual, x, SquaredL2(), args=args, sparse=sparse)
-    warn_of_rounding(problem, stacklevel=2)
+    warn_of_rounding(problem, stacklevel=3)
     return _covariance(problem, None if of is None else traced_call(of, x, ()))
 
 

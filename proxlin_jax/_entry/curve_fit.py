@@ -14,6 +14,7 @@ from .._functions.named_losses import Loss
 from .._linearization.patterns import as_matrix
 from .._linearization.problem import Problem, check_call
 from .._methods.driver import Settings
+from .._runtime.sharding import on_their_device
 from .._statistics.parameters import Parameters, on_device
 from .compiled import finish
 from .fit import Fit
@@ -26,6 +27,7 @@ from .solve import run
 from .starts import with_starts
 
 
+@on_their_device
 def curve_fit(
     model: Callable[..., jax.Array],
     xdata: PyTree,

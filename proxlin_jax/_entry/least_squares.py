@@ -13,6 +13,7 @@ from .._linearization.call import Call, traced_call
 from .._linearization.patterns import as_matrix, sparsity_of
 from .._linearization.problem import Problem, as_unknowns, check_call, within
 from .._methods.driver import Settings
+from .._runtime.sharding import on_their_device
 from .._solution import Solution
 from .compiled import finish
 from .scipy_names import as_box, check_options
@@ -49,6 +50,7 @@ def _same(residuals: PyTree) -> PyTree:
     return residuals
 
 
+@on_their_device
 def least_squares(
     residual: Callable[..., PyTree],
     x0: PyTree,

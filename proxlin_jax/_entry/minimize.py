@@ -20,6 +20,7 @@ from .._methods.penalty import Round, first_round, penalized, solve_with_penalti
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._methods.stepwise.penalty import solve_with_penalties_stepwise
 from .._runtime.kernel import run_as_one_kernel
+from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .compiled import compiled, compiled_small, finish
@@ -48,6 +49,7 @@ class Minimum(Solution):
         return {"violation": self.violation}
 
 
+@on_their_device
 def minimize(
     f: Callable[..., Any],
     x0: PyTree,

@@ -15,12 +15,14 @@ from .._methods.base import Method
 from .._methods.driver import Carry, Loop, Settings, iterate
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._runtime.kernel import run_as_one_kernel
+from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .compiled import compiled, finish
 from .starts import with_starts
 
 
+@on_their_device
 def solve(
     c: Callable[..., PyTree],
     x0: PyTree,

@@ -1,11 +1,15 @@
-"""Meeting the type rules of `shard_map` and of explicitly sharded meshes."""
+"""Following the user's devices, and the type rules of `shard_map` and of explicit meshes."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.sharding import PartitionSpec
 
+from .cache import is_eager
+
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -35,3 +39,30 @@ def with_inferred_sharding(function: Callable[..., T], *arguments: Any) -> T:
         inferred = jax.sharding.auto_axes(function, out_sharding=PartitionSpec())
         result: T = inferred(*arguments)
     return result
+
+
+def on_their_device(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function run and return on the device that its arguments are committed to, as `jit`.
+
+    Whatever passes through NumPy would otherwise come back on the default device.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if (device := _committed_device((args, kwargs))) is None:
+            return function(*args, **kwargs)
+        with jax.default_device(device):
+            result: T = jax.device_put(function(*args, **kwargs), device)
+        return result
+
+    return call
+
+
+def _committed_device(tree: Any) -> Any:
+    if (jax.device_count() == 1 and jax.default_backend() == "cpu") or not is_eager():
+        return None
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    shardings = [array.sharding for array in arrays if array.committed]
+    devices = {device for sharding in shardings for device in sharding.device_set}
+    is_plain = all(isinstance(s, jax.sharding.SingleDeviceSharding) for s in shardings)
+    return devices.pop() if is_plain and len(devices) == 1 else None
