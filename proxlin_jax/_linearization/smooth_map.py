@@ -23,6 +23,8 @@ Map = Callable[[jax.Array], jax.Array]
 
 # Beyond this many numbers, products are taken in turn so that each stays in the cache.
 _MOST_AT_ONCE = 2**15
+# A dense Jacobian of this many entries repays fusing. XLA fuses only so many of its columns well.
+_FEWEST_FUSED, _MOST_COLUMNS_AT_ONCE = 2**12, 48
 
 
 class SmoothMap:
@@ -121,7 +123,7 @@ class SmoothMap:
         guarded, reverse = self._plain is not self._function, None
         if (pattern := self.pattern) is None:
             plain = SmoothMap(self._plain, self._x, self._y) if guarded else self
-            y, jacobian, operations = plain.dense(x)
+            y, jacobian, operations = plain.quick_dense(x)
         else:
             y, jvp = value_and_derivative(self._plain, x)
             large = pattern.colour_count * y.size > _MOST_AT_ONCE
@@ -147,6 +149,17 @@ class SmoothMap:
         differentiate = jax.jacrev if reverse else jax.jacfwd
         matrix, y = differentiate(lambda x: (self._function(x),) * 2, has_aux=True)(x)
         return y, Dense.of(matrix.T), tally(c=1, vjp=m) if reverse else tally(c=1, jvp=n)
+
+    def quick_dense(self, x: jax.Array) -> tuple[jax.Array, Dense, jax.Array]:
+        """Like `dense`, but with a large Jacobian's short sums fused. It has no derivative."""
+        m, n = self.shape
+        large = isinstance(m, int) and m >= n and m * n >= _FEWEST_FUSED
+        if not (large and self._has_forward) or self.is_grey:
+            return self.dense(x)
+        y, jvp = jax.linearize(self._function, x)
+        jvp, seeds = with_short_sums_written_out(jvp, x), jnp.eye(n, dtype=x.dtype)
+        columns = jax.vmap(jvp)(seeds) if n <= _MOST_COLUMNS_AT_ONCE else jax.lax.map(jvp, seeds)
+        return y, Dense.of(columns), tally(c=1, jvp=n)
 
     def blank_matrix(self) -> Matrix:
         """Return zeros in the form that `matrix` gives."""

@@ -15,7 +15,8 @@ from .._core.numerics import fold, sum_of_products
 from .control import stored
 from .graph import Operation, Value, flatten
 
-_MOST_TERMS = 8
+# The most terms of a product that are written out, and of a sum of long rows, as over peaks.
+_MOST_TERMS, _MOST_ROWS = 8, 64
 
 
 def with_short_sums_written_out(function: Callable[[jax.Array], jax.Array], like: Any) -> Any:
@@ -45,8 +46,9 @@ def _written_out(operation: Operation, arrays: list[Any]) -> list[jax.Array] | N
     params, result = operation.equation.params, operation.equation.outvars[0].aval
     summed, batch = params.get("dimension_numbers") or ([params["axes"]], [()])
     count = math.prod(arrays[0].shape[axis] for axis in summed[0])
+    rows = operation.name == "reduce_sum" and summed[0] == (0,) and result.size >= count**2
     if (
-        not 0 < count <= _MOST_TERMS
+        not 0 < count <= (_MOST_ROWS if rows else _MOST_TERMS)
         or not result.size
         or any(a.dtype != result.dtype for a in arrays)
     ):

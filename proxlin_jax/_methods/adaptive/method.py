@@ -165,7 +165,7 @@ def _round(setup: Setup, state: State) -> State:
         carried = _synchronized(state)
 
     def evaluate(x: jax.Array) -> Evaluation:
-        value, jacobian, operations = c.dense(x)
+        value, jacobian, operations = c.quick_dense(x)
         return Evaluation(value, jacobian, None, operations)
 
     def hot_pass(bundle: Bundle) -> tuple[Bundle, jax.Array]:

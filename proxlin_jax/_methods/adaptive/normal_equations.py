@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.numerics import divide, epsilon, inner, magnitude
+from ..._core.numerics import divide, epsilon, inner, irregular, magnitude
 from ..._linalg.curvature import Curvature
 from ..._linalg.dense import inverse_of, products_of_rows
 from ..._linalg.jacobians import Dense
@@ -123,6 +123,11 @@ def solve(
     # XLA stores a square root, and would otherwise work out the damping again for every entry.
     diagonal = jnp.square(jnp.sqrt(step_damping(memory)) * scale / units)
     damped = matrix + np.eye(x.size, dtype=x.dtype) * diagonal
+    if x.size > constants.MOST_SEARCHED:
+        # The gradient is nudged in the scaled unknowns, so that their units do not matter.
+        size = magnitude(gradient * units / scale) / x.size**0.5
+        nudge = constants.NUDGE * irregular(x) * size * scale / units
+        gradient += jnp.where((memory.steps == 0) & (memory.norms > 0), nudge, 0)
     if g is None:
         inverse = inverse_of(damped)
         y = -inverse @ gradient
@@ -141,9 +146,7 @@ def solve(
     proposal = graded(
         setup, memory, scales, y / units, predicted=predicted, gap=0 * x[0], imbalance=imbalance
     )
-    # This is the condition number of the matrix with its diagonal scaled to 1, to a factor of `n`.
-    inflation = _diagonal(inverse) * _diagonal(damped)
-    accurate = jnp.all((inflation > 0) & (inflation < epsilon(x) ** -constants.GRAM_DIGITS))
+    accurate = _inflation(damped, inverse) < epsilon(x) ** -constants.GRAM_DIGITS
     if memory.unit is not None:
         pull = pull / memory.unit
         units = units / memory.unit
@@ -200,6 +203,24 @@ def normal_cone(setup: Setup, x: jax.Array, gradient: jax.Array) -> jax.Array:
     if setup.problem.g is None:
         return jnp.zeros_like(x)
     return jnp.where(_is_held(setup, x, gradient), -gradient, 0)
+
+
+def may_be_saddle(memory: Memory, normal: Normal) -> jax.Array:
+    """Tell whether the Hessian is needed to show that a stationary point is a minimum.
+
+    Where `J` has full rank, a saddle point repels Gauss-Newton steps. They reach it only by an
+    exact symmetry, which the nudge in the first step has broken.
+    """
+    if memory.x.size <= constants.MOST_SEARCHED:
+        return jnp.asarray(True)
+    inflation = _inflation(normal.matrix, inverse_of(normal.matrix))
+    return (memory.steps < 3) | ~(inflation < epsilon(inflation) ** -0.5)
+
+
+def _inflation(matrix: jax.Array, inverse: jax.Array) -> jax.Array:
+    """Return the condition number of a matrix with its diagonal scaled to 1, to a factor of `n`."""
+    factors = _diagonal(inverse) * _diagonal(matrix)
+    return jnp.max(jnp.where(factors > 0, factors, jnp.inf))
 
 
 def is_convex(setup: Setup, memory: Memory, normal: Normal, curvature: Curvature) -> jax.Array:

@@ -133,6 +133,8 @@ def examination(setup: Setup, hot: Hot, c: jax.Array) -> Request:
     memory, unit = hot.memory, 1 if hot.memory.unit is None else hot.memory.unit
     # An objective at 0 to rounding is no saddle.
     ending = (memory.reason != Reason.NONE) & ~memory.proposal.negligible
+    assert hot.normal is not None
+    ending &= normal_equations.may_be_saddle(memory, hot.normal)
     wanted = hot.paused & (memory.curved | ending | (memory.outcome == Outcome.TRAPPED))
     return Request(examined_point(hot), unit * setup.problem.h.gradient(unit * c), wanted)
 

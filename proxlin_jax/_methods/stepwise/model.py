@@ -74,6 +74,8 @@ class Answered(SmoothMap):
         c, columns, _, operations = self._answer
         return c, Dense(columns), operations
 
+    quick_dense = dense
+
     def hessian(self, x: jax.Array, w: jax.Array) -> Any:
         """Return what is given."""
         return self._answer[2]
