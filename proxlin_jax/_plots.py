@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._core.conversion import as_numbers, split_mask
+from ._core.conversion import as_deviations, as_numbers, split_mask
 from ._core.readings import as_measurements, unchanged, with_first_reading
 from ._entry.fit import Fit
 from ._runtime.extras import optional
@@ -145,7 +145,8 @@ def plot_fit(
 
 def _with_gaps(value: Any, name: str) -> np.ndarray:
     data, mask = split_mask(value)
-    array = np.asarray(as_numbers(data, name))
+    array = as_deviations(data, name, mask) if "sigma" in name else as_numbers(data, name)
+    array = np.asarray(array)
     return array if mask is None else np.where(mask, np.nan, array)
 
 

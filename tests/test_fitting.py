@@ -75,6 +75,21 @@ def test_profile_ends_that_are_never_reached():
     assert bounded.upper[1] == 5e4 and bounded.x[0] < bounded.upper[0] < 1e5
 
 
+@pytest.mark.parametrize("shift", [0, 100])
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow(but=["True-0"])
+def test_a_profile_does_not_jump_a_pole(x64, shift):
+    x, y = np.array([0.5, 1, 2, 3, 4, 6, 8, 10]), [0.19, 0.24, 0.56, 0.54, 1.45, 1.84, 2.06, 2.62]
+    with jax.enable_x64(x64):
+        fit = pl.curve_fit(
+            lambda x, v, k: v * x[0] / (k + x[1]), (x, x - shift), y, [5, 5 + shift], profile=0.95
+        )
+    assert_allclose(
+        np.array(fit.lower) - [0, shift], [4.51393, 9.52625], rtol=1e-5 if x64 else 1e-3
+    )
+    assert_array_equal(fit.upper, np.inf)
+
+
 def test_critical_values():
     level, freedom = np.meshgrid([0.1, 0.6827, 0.95, 0.9999], [1, 2, 3, 4, 7, 30, 1e4, np.inf])
     expected = scipy.stats.t.ppf((1 + level) / 2, freedom)
@@ -109,6 +124,28 @@ def test_undetermined_parameters():
     assert_array_equal(fit.undetermined, [True, True, False])
     assert fit.dof == T.size - 2 and repr(fit).count("undetermined") == 2
     assert_allclose(fit.propagate(lambda p: p[1:])[1], [np.inf, fit.stderr[2]])
+
+
+def test_the_report_marks_a_frequency_that_collapses():
+    def wave(t, amplitude, frequency, offset):
+        return amplitude * jnp.sin(frequency * t) + offset
+
+    # These data bend upward, so the best sine is the limit of ever slower ones.
+    y = T + 0.01 * T**3
+    fit = pl.curve_fit(wave, T, y, [9, 0.1, 0], bounds={"frequency": (1e-4, None)})
+    amplitude, frequency, offset = repr(fit).splitlines()[2:5]
+    assert "nearly undetermined" in amplitude and "bound" in frequency and len(offset.split()) == 3
+    assert_allclose(float(amplitude.split()[1]), fit.x[0], rtol=5e-3)
+    assert not fit.fixed.any() and not fit.at_bound[0]
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_well_measured_zero_has_no_mark_and_a_finite_interval(start):
+    t = T - T.mean()
+    fit = pl.curve_fit(lambda t, a, b: a * t + b, t, t + Y - Y[::-1], [1, start], profile=0.95)
+    assert abs(fit.x[1]) < 1e-9 and "undetermined" not in repr(fit)
+    reach = scipy.stats.t.ppf(0.975, 28) * fit.stderr
+    assert_allclose([fit.x - fit.lower, fit.upper - fit.x], [reach, reach], rtol=1e-4)
 
 
 def test_new_names_and_lengths_compile_only_the_model(compilations):
@@ -151,7 +188,15 @@ def test_four_muon_detectors_share_a_frequency():
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(1.23456, 0.0123, "1.235"), (12345.6, 230, "12350"), (3.7123e-8, 1e-10, "3.712e-08")],
+    [
+        (1.23456, 0.0123, "1.235"),
+        (12345.6, 230, "12350"),
+        (3.7123e-8, 1e-10, "3.712e-08"),
+        (-1.2345e12, 4e23, "-1.23e+12"),
+        (1.2345e-5, 9e9, "1.23e-05"),
+        (2.345678, 5e4, "2.35"),
+        (-0.0, 1, "0"),
+    ],
 )
 def test_digits_follow_the_error(value, error, text):
     assert rounded(value, error) == text

@@ -76,6 +76,34 @@ def as_numbers(value: Any, name: str) -> Any:
     return array
 
 
+def as_deviations(value: Any, name: str, mask: np.ndarray | None = None) -> Any:
+    """Return a real array, or raise. A traced entry that is not real becomes an invalid −1."""
+    array = as_numbers(value, name)
+    if not jnp.iscomplexobj(array):
+        return array
+    if isinstance(array, jax.core.Tracer):
+        return jnp.where(abs(array.imag) > 0, -1, array.real)
+    if np.any((np.abs(np.imag(array)) > 0) & (mask is None or ~mask)):
+        raise TypeError(
+            f"`{name}` must be real. To give the parts of complex data their own deviations, fit "
+            'them as two data sets, such as `{"real": y.real, "imag": y.imag}`.'
+        )
+    return array.real
+
+
+def check_flag(value: Any, name: str, *, traced: bool = False) -> None:
+    """Raise unless `value` is true or false. With `traced`, JAX may trace it."""
+    if isinstance(value, jax.core.Tracer):
+        if not traced:
+            raise TypeError(f"`{name}` must not be traced. Make it a static argument.")
+        is_flag = jnp.ndim(value) == 0
+    else:
+        is_number = isinstance(value, (*ARRAY_TYPES, int, float)) and np.ndim(value) == 0
+        is_flag = value is None or (is_number and np.asarray(value).item() in (0, 1))
+    if not is_flag:
+        raise TypeError(f"`{name}` must be True or False; got {value!r}.")
+
+
 def require_numbers(tree: Any, name: str) -> None:
     """Raise if a pytree holds an array of dates, strings or other objects."""
     for leaf in jax.tree.leaves(tree):
@@ -87,6 +115,12 @@ def require_numbers(tree: Any, name: str) -> None:
                 f"`{name}` must hold numbers, but has an array of type {leaf.dtype}. "
                 + _REMEDIES.get(kind, _OTHER_REMEDY)
             )
+
+
+def is_real(value: Any) -> bool:
+    """Tell whether `value` is a real number or an array of them."""
+    dtype = value.dtype if isinstance(value, ARRAY_TYPES) else np.asarray(value).dtype
+    return isinstance(dtype, np.dtype) and _is_numeric(dtype) and dtype.kind != "c"
 
 
 def split_mask(value: Any) -> tuple[Any, np.ndarray | None]:

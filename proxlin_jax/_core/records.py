@@ -7,16 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .conversion import as_array
+from .conversion import as_array, is_real
 from .trees import PyTree, children
 
 
 class Requirement(NamedTuple):
-    """A condition on parameters. `holds` uses plain operators, so NumPy and JAX both run it."""
+    """A condition on parameters. `holds` uses plain operators, so NumPy and JAX both run it.
+
+    Attributes:
+        ordered: Whether it compares the parameters, which must therefore be real.
+    """
 
     message: str
     holds: Callable[..., Any]
     parameters: tuple[PyTree, ...]
+    ordered: bool = False
 
     def results(self, convert: Callable[[Any], Any]) -> list[Any]:
         """Evaluate the condition on each leaf, with the parameters matched to one another."""
@@ -47,14 +52,17 @@ class Requirement(NamedTuple):
 def positive(name: str, value: PyTree) -> Requirement:
     """Require finite entries above 0."""
     return Requirement(
-        f"`{name}` must be positive and finite", lambda v: (v > 0) & (v < np.inf), (value,)
+        f"`{name}` must be positive and finite", lambda v: (v > 0) & (v < np.inf), (value,), True
     )
 
 
 def nonnegative(name: str, value: PyTree) -> Requirement:
     """Require finite entries of at least 0."""
     return Requirement(
-        f"`{name}` must be nonnegative and finite", lambda v: (v >= 0) & (v < np.inf), (value,)
+        f"`{name}` must be nonnegative and finite",
+        lambda v: (v >= 0) & (v < np.inf),
+        (value,),
+        True,
     )
 
 
@@ -62,6 +70,9 @@ def check(owner: str, requirements: list[Requirement]) -> None:
     """Raise if a number that is not traced breaks a requirement."""
     for requirement in requirements:
         leaves = jax.tree.leaves(requirement.parameters)
+        if requirement.ordered and not all(map(is_real, leaves)):
+            got = " and ".join(map(repr, requirement.parameters))
+            raise TypeError(f"{owner}: {requirement.message}, so it needs real numbers; got {got}.")
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             continue
         with jax.ensure_compile_time_eval():

@@ -9,15 +9,18 @@ import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
+from .._core.conversion import check_flag
 from .._core.trees import PyTree
 from .._functions.named_losses import Loss
 from .._linearization.patterns import as_matrix
 from .._linearization.problem import Problem, check_call
 from .._methods.driver import Settings
+from .._statistics.estimates import FIXED
 from .._statistics.parameters import Parameters, on_device
 from .compiled import finish
 from .fit import Fit
 from .fit_data import pose
+from .fit_orthogonal import run_orthogonal
 from .fit_parameters import default_start, read_bounds, read_start
 from .fit_statistics import check_level, fitted
 from .least_squares import warped
@@ -60,11 +63,13 @@ def curve_fit(
         p0: The real parameters' starting values, or an earlier fit. With a dictionary, whose values
             may be arrays, the call is `model(xdata, **params)`. None means ones, as in SciPy.
         sigma: Standard deviations of `ydata`, or its covariance matrix if it is a vector.
-        sigma_x: Standard deviations of `xdata`, for orthogonal distance regression.
+        sigma_x: Standard deviations of `xdata`, for orthogonal distance regression. `ydata` may
+            then have a row for each of several responses.
         absolute_sigma: Whether `sigma` is exact, instead of known only up to a factor. A robust
             loss always estimates that factor from the residuals.
         bounds: `(lower, upper)`, or a dictionary from names to such pairs, with None for no bound.
-        fixed: The names or positions of parameters that keep their starting values.
+        fixed: The names or positions of parameters that keep their starting values. A dictionary
+            gives each name True or False, or the value to hold it at.
         loss: "poisson" for counts, whose `value` is half the deviance, or a loss of
             `least_squares`. See there for `f_scale`, `starts` and `options` too.
         nan_policy: "omit" leaves out the points where `ydata`, `sigma` or `xdata` is NaN. The last
@@ -74,18 +79,23 @@ def curve_fit(
     """
     check_options(options)
     check_call("model", model, ())
-    if nan_policy not in ("omit", None):
+    if not isinstance(nan_policy, str | None) or nan_policy not in ("omit", None):
         raise ValueError(
             f'`nan_policy` must be "omit", or None to fail on NaN; got {nan_policy!r}.'
         )
     counted = isinstance(loss, str) and loss == "poisson"
     chosen = Loss("linear" if counted else loss, f_scale)
     _check_combination(loss, ydata, sigma, sigma_x, profile)
-    parameters, values = read_start(model, p0, fixed)
-    box, omit = read_bounds(bounds, parameters), nan_policy == "omit"
-    posed, start = pose(
-        model, parameters, values, xdata, ydata, sigma, sigma_x, omit=omit, counted=counted
-    )
+    check_flag(absolute_sigma, "absolute_sigma", traced=True)
+    given = read_start(model, p0, fixed)
+    parameters, omit = given.parameters, nan_policy == "omit"
+    box = read_bounds(bounds, parameters)
+    posed, start = pose(model, given, xdata, ydata, sigma, sigma_x, omit=omit, counted=counted)
+    if posed.points is not None and posed.points.has_responses and loss != "linear":
+        raise ValueError(
+            f"`loss={loss!r}` does not go with `sigma_x` and several responses, since it would act "
+            "on parts of a point's distance. Leave one out."
+        )
     x0 = start[parameters.free] if parameters.fixed else start
     x0 = default_start(x0, box) if p0 is None and box is not None else x0
     if not isinstance(sparse, bool | np.bool_ | None):
@@ -95,10 +105,10 @@ def curve_fit(
         fitted,
         problem,
         Settings.of(**options),
-        with_starts(run, starts),
+        with_starts(run if posed.points is None else run_orthogonal, starts),
         posed,
         chosen,
-        counted or absolute_sigma,
+        counted or (False if absolute_sigma is None else absolute_sigma),
         check_level(profile),
         names="the residual at ydata",
         unknowns=lambda k: f"`{parameters.names[parameters.free[k]]}`",
@@ -137,7 +147,7 @@ def _in_form_of(parameters: Parameters, start: Any, fit: Fit) -> Fit:
             "covariance": whole(whole(fit.covariance, 0).T, 0),
             "_stderr": whole(fit._stderr, 0),
             "_factor": whole(fit._factor, 0),
-            "_marks": whole(fit._marks, 2),
+            "_marks": whole(fit._marks, FIXED),
         }
         changes = jax.tree.map(on_device, changes)
     if parameters.fixed or parameters.keywords:

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.numerics import divide, norm
 from .._core.trees import PyTree, as_inexact
 from .._solution import Solution
+from .._statistics.estimates import AT_BOUND, FIXED, NEARLY_UNDETERMINED
 from .._statistics.parameters import Parameters
 from .._statistics.report import Table, batch_rows, estimate_rows, strong_correlations
 
@@ -68,12 +69,12 @@ class Fit(Solution):
     @property
     def fixed(self) -> PyTree:
         """Which parameters are held, by `fixed` or by equal bounds. It is shaped like `x`."""
-        return self._layout.shaped(self._recorded(self._marks) == 2)
+        return self._layout.shaped(self._recorded(self._marks) == FIXED)
 
     @property
     def at_bound(self) -> PyTree:
         """Which of the others ended on a bound, where a standard error means little."""
-        return self._layout.shaped(self._recorded(self._marks) == 1)
+        return self._layout.shaped(self._recorded(self._marks) == AT_BOUND)
 
     @property
     def undetermined(self) -> PyTree:
@@ -175,7 +176,12 @@ class Fit(Solution):
                 unit = fit._factor / fit._stderr[:, None]
                 notes += strong_correlations(names, unit @ unit.T)
             notes += [f"{fit.reached} of the starts reached this fit"] * (fit.reached is not None)
-        flags = {"fixed": marks == 2, "at a bound": marks == 1, "undetermined": np.isinf(errors)}
+        flags = {
+            "fixed": marks == FIXED,
+            "at a bound": marks == AT_BOUND,
+            "undetermined": np.isinf(errors),
+            "nearly undetermined": marks == NEARLY_UNDETERMINED,
+        }
         rows[0].append("")
         for k, row in enumerate(rows[1:]):
             counts = {flag: int(np.sum(holds[:, k])) for flag, holds in flags.items()}

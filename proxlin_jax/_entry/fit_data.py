@@ -17,7 +17,9 @@ from .._statistics.observations import Observations
 from .._statistics.orthogonal import Uncertain, distances
 from .._statistics.parameters import Parameters, namespace
 from .._statistics.poisson import deviance_residuals, means
-from .fit_sets import DataSet, all_observed, data_sets, has_masks, observed, spreads_of
+from .fit_parameters import Start
+from .fit_sets import DataSet, all_observed, data_sets, has_masks, observed
+from .fit_spreads import by_variable, has_responses, observed_responses, points_last, spreads_of
 
 
 class Posed(NamedTuple):
@@ -36,8 +38,7 @@ class Posed(NamedTuple):
 
 def pose(
     model: Callable[..., Any],
-    parameters: Parameters,
-    values: list[Any],
+    start: Start,
     xdata: PyTree,
     ydata: Any,
     sigma: Any,
@@ -46,10 +47,13 @@ def pose(
     omit: bool,
     counted: bool,
 ) -> tuple[Posed, Any]:
-    """Trace the model on the data. Also return the starting `values` as one vector."""
-    sets, values = data_sets(ydata, sigma, values, strict=not omit and not has_masks(xdata))
-    xp = namespace(values)
-    p0 = xp.concatenate([xp.asarray(value).reshape(-1) for value in values])
+    """Trace the model on the data. Also return the start as one vector."""
+    parameters, strict = start.parameters, not omit and not has_masks(xdata)
+    sets, values = data_sets(
+        ydata, sigma, start.values, strict=strict, has_sigma_x=sigma_x is not None
+    )
+    p0 = start.vector(values)
+    sigma_x = None if sigma_x is None else by_variable(sigma_x, xdata)
     # Scalars trace faster than a vector that the traced function takes apart.
     params = parameters.split(p0)
     shapes = {key: one.y.shape for key, one in sets.items()}
@@ -67,7 +71,8 @@ def pose(
         x, data = (
             all_observed(x, sets, omit=omit) if several else observed(x, sets[None], omit=omit)
         )
-        prediction = _checked(traced_as_given(_predict, params, (caller, x)), data)
+        prediction = traced_as_given(_predict, params, (caller, x))
+        _check(prediction, data, '`loss="poisson"`' if counted else None)
         mean = Call(_prediction, (prediction, *known))
         if counted:
             data = _as_counts(data)
@@ -109,12 +114,14 @@ def _predict(params: tuple[Any, ...], caller: tuple[Any, _Names], xdata: PyTree)
     )
 
 
-def _checked(prediction: Call, data: Observations) -> Call:
+def _check(prediction: Call, data: Observations, needs_real: str | None) -> None:
+    """Raise unless the prediction fits `ydata`, and any option that `needs_real` values."""
     (result,) = prediction.parts[0].program.jaxpr.outvars
     if result.aval.shape != data.y.shape:
         like = np.broadcast_to(0, result.aval.shape)
         broadcast_to(like, data.y.shape, "model(xdata, *params)", np)
-    return prediction
+    if needs_real and result.aval.dtype.kind == "c":
+        raise TypeError(f"With {needs_real}, `model` must return real numbers. Take `.real`.")
 
 
 def _prediction(p: jax.Array, prediction: Call, parameters: Parameters, start: Any) -> Any:
@@ -132,14 +139,32 @@ def _curve(point: tuple[Any, PyTree], prediction: Call, parameters: Parameters, 
 def _with_errors_in_x(
     caller: Any, params: Any, known: Any, x: PyTree, sigma_x: Any, one: DataSet, *, omit: bool
 ) -> Posed:
-    (x, spread), data = observed(spreads_of(x, sigma_x, one), one, omit=omit)
+    if one.has_matrix or is_complex(one.y):
+        raise ValueError(
+            "`sigma_x` needs real `ydata` and a `sigma` that is no matrix, because each point is "
+            "moved to the curve on its own. Pass the parts of complex data as two rows."
+        )
+    length = one.y.shape[-1] if one.y.ndim else 1
+    x, spread = spreads_of(x, sigma_x, length)
+    flipped = points_last(x, length)
+    x, spread = flipped(x), flipped(spread)
+
+    def of_x(x: PyTree, params: Any, caller: Any) -> jax.Array:
+        return jnp.broadcast_to(_predict(params, caller, flipped(x)), one.y.shape)
+
+    bare = jax.tree.map(lambda a: split_mask(a)[0], x)
+    several = has_responses(bare, one.y, lambda: traced_as_given(of_x, bare, (params, caller)))
+    (x, spread), data = (observed_responses if several else observed)((x, spread), one, omit=omit)
     xp = namespace((spread, data.valid))
     valid = xp.all(xp.stack([xp.all((s >= 0) & (s < np.inf)) for s in jax.tree.leaves(spread)]))
     if xp is np and not valid:
         raise ValueError("`sigma_x` must be finite and at least 0 at every point that is fitted.")
     data = data._replace(valid=data.valid & valid)
-    traced = traced_as_given(lambda both, c: _predict(both[0], c, both[1]), (params, x), (caller,))
-    points = Uncertain(Call(_curve, (_checked(traced, data), *known)), x, spread, data)
+    traced = traced_as_given(
+        lambda both, caller: _predict(both[0], caller, flipped(both[1])), (params, x), (caller,)
+    )
+    _check(traced, data, "`sigma_x`")
+    points = Uncertain(Call(_curve, (traced, *known)), x, spread, data, several)
     return Posed(Call(distances, (points,)), data, points=points)
 
 

@@ -9,28 +9,39 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import as_floats, is_concrete
-from .._core.conversion import as_numbers, split_mask
+from .._core.conversion import as_deviations, as_numbers, split_mask
+from .._core.labels import aligned, column_labels
 from .._core.packing import Packed
-from .._core.readings import Columns
-from .._core.trees import PyTree, broadcast_to, children, is_complex
+from .._core.trees import PyTree, broadcast_to, is_complex
 from .._statistics.observations import Observations, filled, is_aligned, joined, observe
 from .._statistics.parameters import namespace
 from .compiled import compiled_small
 
 _SIGMA_ADVICE = (
-    "must be positive and finite at every point that is fitted, or a positive definite matrix. For "
-    'counts use `loss="poisson"`, or take `np.sqrt(np.maximum(counts, 1))`. To leave a point out, '
-    'mask it, or make its `sigma` NaN and pass `nan_policy="omit"`.'
+    "must be positive and finite at every point that is fitted, or a symmetric positive definite "
+    'matrix. For counts use `loss="poisson"`, or take `np.sqrt(np.maximum(counts, 1))`. To leave a '
+    'point out, mask it, or make its `sigma` NaN and pass `nan_policy="omit"`.'
+)
+_EXACT_Y = (
+    "must be positive and finite at every point that is fitted, even with `sigma_x`. For an exact "
+    "`y`, fit `x` as a function of `y`, or pass a `sigma` far below `sigma_x` times the slope, "
+    "such as a thousandth of that."
 )
 
 
 class DataSet(NamedTuple):
-    """One array of `ydata` with its `sigma` and the masks of both. `suffix` is its key."""
+    """One array of `ydata` with its `sigma` and the masks of both.
+
+    Attributes:
+        suffix: Its key, as messages write it.
+        advice: What to say of a `sigma` that is not valid.
+    """
 
     y: Any
     sigma: Any
     masks: list[Any]
     suffix: str
+    advice: str
 
     @property
     def has_matrix(self) -> bool:
@@ -39,7 +50,7 @@ class DataSet(NamedTuple):
 
 
 def data_sets(
-    ydata: Any, sigma: Any, values: list[Any], *, strict: bool
+    ydata: Any, sigma: Any, values: list[Any], *, strict: bool, has_sigma_x: bool
 ) -> tuple[dict[Any, DataSet], list[Any]]:
     """Return the data sets by key, which is None for a lone one, and the start in their precision.
 
@@ -49,6 +60,8 @@ def data_sets(
     given = ydata if several else {None: ydata}
     if not given:
         raise ValueError("`ydata` is empty.")
+    if several or column_labels(ydata):
+        sigma = aligned(sigma, ydata, "sigma")
     if isinstance(sigma, Mapping):
         if sigma.keys() != given.keys() or any(part is None for part in sigma.values()):
             keys = f"has the keys {list(given)}" if several else "is one array"
@@ -61,63 +74,34 @@ def data_sets(
     ys, values = as_floats((ys, values))
     if several and len(set(map(is_complex, ys))) > 1:
         raise TypeError("`ydata` mixes real and complex sets. Split each complex one into two.")
-    parts = zip(given, ys, masks, suffixes, strict=True)
-    return {key: _data_set(y, mask, sigma[key], s, strict) for key, y, mask, s in parts}, values
+    advice = _EXACT_Y if has_sigma_x else _SIGMA_ADVICE
+    sets = {
+        key: _with_sigma(DataSet(y, None, [mask], suffix, advice), sigma[key], strict)
+        for key, y, mask, suffix in zip(given, ys, masks, suffixes, strict=True)
+    }
+    return sets, values
 
 
-def _data_set(y: Any, y_mask: Any, sigma: Any, suffix: str, strict: bool) -> DataSet:
+def _with_sigma(one: DataSet, sigma: Any, strict: bool) -> DataSet:
+    y, (y_mask,), suffix = one.y, one.masks, one.suffix
     if not y.size:
         raise ValueError(f"`ydata{suffix}` is empty.")
     sigma, mask = split_mask(sigma)
     if sigma is None:
-        return DataSet(y, None, [y_mask], suffix)
+        return one
     name = f"sigma{suffix}"
-    one = DataSet(y, sigma := as_numbers(sigma, name), [y_mask], suffix)
+    sigma = as_deviations(sigma, name, mask)
+    one = one._replace(sigma=sigma)
     if not one.has_matrix:
         broadcast_to(np.broadcast_to(0, sigma.shape), y.shape, name, np)
     if mask is not None:
         points = broadcast_to(np.diagonal(mask) if one.has_matrix else mask, y.shape, name, np)
-        return DataSet(y, np.where(mask, np.nan, sigma), [y_mask, points], suffix)
+        return one._replace(sigma=np.where(mask, np.nan, sigma), masks=[y_mask, points])
     if strict and y_mask is None and is_concrete(sigma) and not one.has_matrix:
         values = np.asarray(sigma)
         if not np.all((values > 0) & (values < np.inf)):
-            raise ValueError(f"`{name}` {_SIGMA_ADVICE}")
+            raise ValueError(f"`{name}` {one.advice}")
     return one
-
-
-def spreads_of(xdata: PyTree, sigma_x: Any, one: DataSet) -> tuple[PyTree, PyTree]:
-    """Return `xdata` in floating point, and a standard deviation for each of its numbers."""
-    if one.has_matrix or is_complex(one.y):
-        raise ValueError(
-            "`sigma_x` needs real `ydata` and a `sigma` that is no matrix, because each point is "
-            "moved to the curve on its own."
-        )
-    if jax.tree_util.all_leaves([xdata]):
-        if not hasattr(xdata, "shape") or not is_aligned(xdata, one.y) or is_complex(xdata):
-            raise ValueError(
-                "With `sigma_x`, each array in `xdata` must be real and end with the axes of "
-                f"`ydata`, {one.y.shape}; got shape {np.shape(xdata)}."
-            )
-        spread, mask = split_mask(sigma_x)
-        spread = as_numbers(spread, "sigma_x")
-        if xdata.ndim > one.y.ndim and spread.shape == xdata.shape[:1] != one.y.shape[-1:]:
-            spread = spread.reshape(-1, *[1] * (xdata.ndim - 1))
-        xp = namespace(spread)
-        spread = broadcast_to(xp.asarray(spread, float), xdata.shape, "sigma_x", xp)
-        if mask is not None:
-            spread = np.ma.MaskedArray(spread, np.broadcast_to(mask, xdata.shape))
-        return xdata if xdata.dtype.kind == "f" else xdata.astype(float), spread
-    parts, node = children(xdata)
-    if isinstance(xdata, Mapping | Columns) and isinstance(sigma_x, Mapping):
-        keys = xdata.tree_flatten()[1] if isinstance(xdata, Columns) else sorted(xdata)
-        if unknown := sigma_x.keys() - set(keys):
-            raise ValueError(f"`sigma_x` has {list(unknown)}, but the model's `xdata` has {keys}.")
-        spreads = [sigma_x.get(key, 0) for key in keys]
-    else:
-        is_sequence = isinstance(sigma_x, list | tuple) and len(sigma_x) == len(parts)
-        spreads = sigma_x if is_sequence else [sigma_x] * len(parts)
-    pairs = [spreads_of(part, spread, one) for part, spread in zip(parts, spreads, strict=True)]
-    return node.unflatten(x for x, _ in pairs), node.unflatten(spread for _, spread in pairs)
 
 
 def all_observed(
@@ -167,7 +151,7 @@ def observed(xdata: PyTree, one: DataSet, *, omit: bool) -> tuple[PyTree, Observ
         x, data = observe(*arrays, omit=omit, xp=np)
         # A series with no points at all is reported by its status, like any fit that fails.
         if not data.valid and (data.present is None or data.present.any()):
-            raise ValueError(f"`sigma{one.suffix}` {_SIGMA_ADVICE}")
+            raise ValueError(f"`sigma{one.suffix}` {one.advice}")
     else:
         x, data = _observe_traced(arrays, Packed.of(omit))
     return dataclasses.replace(packed, numbers=x).unpack() if has_gaps else xdata, data

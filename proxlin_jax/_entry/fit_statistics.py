@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._core.arrays import is_concrete, padded_length
+from .._core.conversion import is_real
 from .._core.numerics import divide, epsilon
 from .._core.status import Status, first_status
 from .._functions.catalogue.norms import SquaredL2
@@ -27,8 +28,8 @@ from .._solution import Solution
 from .._statistics import poisson
 from .._statistics.estimates import Estimates, Linearized, estimates, limits
 from .._statistics.marginal import square_root
-from .._statistics.orthogonal import is_pointwise
-from .._statistics.profile import critical_value, profile_ends
+from .._statistics.orthogonal import frozen_distances, is_pointwise
+from .._statistics.profile import Scales, critical_value, profile_ends
 from .compiled import compiled, compiled_small
 from .fit import Fit
 from .fit_data import Posed
@@ -42,7 +43,7 @@ _estimates, _is_pointwise = compiled_small(estimates), compiled_small(is_pointwi
 
 def check_level(level: Any) -> Any:
     """Return `profile`, or raise unless it is None or could be a confidence level."""
-    is_number = level is not None and not isinstance(level, str) and np.ndim(level) == 0
+    is_number = is_real(level) and np.ndim(level) == 0
     if level is not None and not (is_number and (not is_concrete(level) or 0 < float(level) < 1)):
         raise ValueError(f"`profile` must be a level between 0 and 1, like 0.95; got {level!r}.")
     return level
@@ -59,7 +60,7 @@ def fitted(
 ) -> Fit:
     """Return the fit of the free parameters, as a vector."""
     solution, valid = solve(problem, settings), posed.data.valid
-    best, p = solution, solution.x
+    best, p, residual = solution, solution.x, posed.residual
     if posed.points is not None:
         valid &= (pointwise := _is_pointwise(p, posed.points))
         if is_concrete(pointwise) and not pointwise:
@@ -67,15 +68,18 @@ def fitted(
                 "With `sigma_x`, each prediction must depend on its own point's `xdata` alone. "
                 "Compute anything like `x.mean()` or `x[0]` outside the model."
             )
+        if posed.points.has_responses:
+            residual = Call(frozen_distances, (posed.points, _if_solved(p, solution.status)))
     if posed.mean is None and _is_large(problem._pattern):
-        r, root = _linearized_sparsely(posed.residual, problem._pattern, p, solution.status)
+        r, root = _linearized_sparsely(residual, problem._pattern, p, solution.status)
         present = True if posed.data.present is None else posed.data.present
         rows = Linearized(r, root, jnp.resize(present, r.shape))
     elif posed.mean is None:
-        rows = Linearized(*_padded(*_linearized(posed.residual, solution), posed.data.present))
+        rows = Linearized(*_padded(*_linearized(residual, solution), posed.data.present))
     else:
         solution, rows = _for_counts(posed, solution)
-    found = _estimates(rows, p, solution.status, valid, problem._g, loss, absolute_sigma)
+    start, box = problem._x0, problem._g
+    found = _estimates(rows, p, start, solution.status, valid, box, loss, absolute_sigma)
     fit = Fit(
         **{**vars(solution), "status": found.status},
         covariance=found.covariance,
@@ -107,20 +111,25 @@ def _profile(
     freedom = jnp.where(exact, jnp.inf, jax.lax.stop_gradient(goodness[1]))
     t = critical_value(level, freedom).astype(errors.dtype)
     rise = t**2 / 2 * goodness[4]
-    guess = (t * divide(found.factor, errors[:, None]) @ found.factor.T).astype(best.x.dtype)
+    moves = divide(found.factor, errors[:, None]) @ found.factor.T
+    scales = Scales(*((t * a).astype(best.x.dtype) for a in (moves, found.alone)))
     if settings.rtol is None:
         # A refit needs to resolve only a small share of the rise.
         rtol = _RESOLUTION * rise / (rise + best.value)
         settings = dataclasses.replace(settings, rtol=jnp.fmax(rtol, epsilon(best.x) ** 0.5))
     settings, bounds = jax.lax.stop_gradient(settings), limits(problem._g, best.x)
-    ends = profile_ends(lambda pinned: run(pinned, settings), problem, best, rise, guess, bounds)
+    ends = profile_ends(lambda pinned: run(pinned, settings), problem, best, rise, scales, bounds)
     lower, upper = jnp.where((level > 0) & (level < 1), ends, jnp.nan)
     return lower, upper
 
 
+def _if_solved(p: jax.Array, status: jax.Array) -> jax.Array:
+    """Return `p`, with a derivative only if the solve succeeded."""
+    return jnp.where(status == int(Status.SUCCESS), p, jax.lax.stop_gradient(p))
+
+
 def _at_solution(c: Call, p: jax.Array, status: jax.Array) -> Composite:
-    p = jnp.where(status == int(Status.SUCCESS), p, jax.lax.stop_gradient(p))
-    return Problem(c, p, SquaredL2())._composite()
+    return Problem(c, _if_solved(p, status), SquaredL2())._composite()
 
 
 @compiled_small
@@ -171,7 +180,7 @@ def _linearized_sparsely(
     residual: Call, pattern: Pattern, p: jax.Array, status: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the residuals, and a square matrix with the normal equations of their Jacobian."""
-    p = jnp.where(status == int(Status.SUCCESS), p, jax.lax.stop_gradient(p))
+    p = _if_solved(p, status)
     c, layout, _ = smooth_map_of(residual, p, pattern)
     r, jacobian, _ = c.matrix(layout.flatten(p))
     assert isinstance(jacobian, Sparse)

@@ -88,7 +88,7 @@ def least_squares(
     """
     check_options(options)
     check_call("residual", residual, args)
-    chosen, box = Loss(loss, f_scale, loss_axis), as_box(bounds)
+    chosen, box = Loss(loss, f_scale, loss_axis), as_box(bounds, x0)
     call = traced_call(within(residual, box, is_residual=True), as_unknowns(x0), args)
     if loss_axis is not None:
         sparse = _for_norms(call, as_unknowns(x0), chosen, sparse)

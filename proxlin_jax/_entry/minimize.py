@@ -23,7 +23,7 @@ from .._runtime.kernel import run_as_one_kernel
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .compiled import compiled, compiled_small, finish
-from .scipy_names import as_box, check_options
+from .scipy_names import as_box, check_not_pairs, check_options
 from .starts import with_starts
 
 
@@ -81,7 +81,8 @@ def minimize(
     """
     check_options(options)
     check_call("f", f, args)
-    box = as_box(bounds)
+    check_not_pairs(bounds)
+    box = as_box(bounds, x0)
     parts = (_constraint(name, within(c, box), args) for name, c in (("eq", eq), ("ineq", ineq)))
     problem = Problem(_stacked, x0, Linear(), box, args=(within(f, box), *parts, *args))
     settings = Settings.of(**options)

@@ -18,6 +18,7 @@ from .._runtime.kernel import run_as_one_kernel
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .compiled import compiled, finish
+from .scipy_names import check_options
 from .starts import with_starts
 
 
@@ -77,6 +78,7 @@ def solve(
     Returns:
         The best point found and its status. Outside `jit` and `vmap` a failure also warns.
     """
+    check_options({"key": key, "history": history, "progress": progress})
     settings = Settings.of(method, rtol, atol, max_steps, key, history, progress)
     problem = Problem(c, x0, h, g, args=args, sparse=sparse)
     return finish(with_starts(run, starts), problem, settings)

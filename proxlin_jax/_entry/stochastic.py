@@ -7,6 +7,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from .._core.conversion import warn_of_rounding
@@ -53,6 +54,12 @@ def stochastic_prox_linear(
     check_call("c", c, ())
     if not callable(learning_rate):
         check("stochastic_prox_linear", [positive("learning_rate", learning_rate)])
+        if learning_rate is None or np.ndim(learning_rate):
+            raise TypeError(
+                f"`learning_rate` must be one number or a schedule; got {learning_rate!r}."
+            )
+    if not isinstance(subsolver, Subsolver | None):
+        raise TypeError(f"`subsolver` must be None or like `Newton()`; got {subsolver!r}.")
 
     def init(params: chex.ArrayTree) -> optax.ScaleByScheduleState:
         return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))

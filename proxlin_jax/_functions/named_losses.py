@@ -8,11 +8,13 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
+from .._core.conversion import ARRAY_TYPES
 from .._core.numerics import epsilon, norm
 from .._core.records import Record, Requirement, positive
-from .._core.trees import real_dtype
+from .._core.trees import broadcast_to, real_dtype
 from .._runtime.expressions import sealed
 from .base import ConvexFunction
 from .catalogue.losses import Huber
@@ -74,6 +76,10 @@ class Loss(Record):
             )
         if isinstance(self.axis, bool) or not isinstance(self.axis, numbers.Integral | None):
             raise TypeError(f"`loss_axis` must be None or one integer; got {self.axis!r}.")
+        if self.name in _RHO and not isinstance(self.f_scale, (*ARRAY_TYPES, int, float)):
+            raise TypeError(f"`f_scale` must be a number or an array; got {self.f_scale!r}.")
+        if self.name == "huber" and self.axis is None and np.ndim(self.f_scale):
+            raise ValueError('With `loss="huber"`, `f_scale` must be one number.')
         if isinstance(self.f_scale, int):
             vars(self)["f_scale"] = float(self.f_scale)
         super().__post_init__()
@@ -108,6 +114,7 @@ class Loss(Record):
     def _warp(self, residual: jax.Array) -> jax.Array:
         (linear, quadratic), inner, outer = _RHO[self.name]
         f_scale = jnp.asarray(self.f_scale, real_dtype(residual))
+        broadcast_to(np.broadcast_to(0, f_scale.shape), residual.shape, "f_scale", np)
         size = (
             jnp.abs if self.axis is None else functools.partial(norm, axis=self.axis, keepdims=True)
         )

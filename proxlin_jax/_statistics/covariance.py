@@ -20,6 +20,7 @@ class Spread(NamedTuple):
         errors: These are found apart, since their squares may lie outside the range of the numbers.
         factor: `R` with `R Rᵀ = matrix`, except that it is 0 for undetermined parameters.
         dispersion: Twice the objective's rise at one standard error.
+        alone: The error that each parameter would have if the others were fixed.
     """
 
     matrix: jax.Array
@@ -27,6 +28,7 @@ class Spread(NamedTuple):
     factor: jax.Array
     freedom: jax.Array
     dispersion: jax.Array
+    alone: jax.Array
 
 
 def covariance(
@@ -74,6 +76,7 @@ def covariance(
         jnp.where(lost[:, None], 0, units[:, None] * square),
         freedom,
         jnp.where(jnp.isinf(scale), jnp.inf, jnp.where(jnp.isinf(scale), 1, scale) ** 2 * slope),
+        units,
     )
 
 

@@ -11,6 +11,11 @@ from .._functions.catalogue.sets import Box
 from .._functions.named_losses import Loss
 from .covariance import covariance
 
+# What a fit records of each parameter besides 0. Pickled fits hold these numbers.
+AT_BOUND, FIXED, NEARLY_UNDETERMINED = 1, 2, 3
+# The ratio of an error to its parameter's size, or to its error alone, that counts as vast.
+_VAST = 100
+
 
 class Linearized(NamedTuple):
     """The residuals at a solution, their Jacobian, and which of them count.
@@ -32,8 +37,9 @@ class Estimates(NamedTuple):
 
     Attributes:
         factor: A square root of the covariance.
-        marks: 1 for a parameter at a bound, 2 for a fixed one, and otherwise 0.
+        marks: `AT_BOUND`, `FIXED`, `NEARLY_UNDETERMINED` or 0 for each parameter.
         goodness: Chi-square, the degrees of freedom, AIC, BIC, and the objective's dispersion.
+        alone: The error that each parameter would have if the others were fixed.
     """
 
     status: jax.Array
@@ -42,6 +48,7 @@ class Estimates(NamedTuple):
     factor: jax.Array
     marks: jax.Array
     goodness: jax.Array
+    alone: jax.Array
 
 
 def limits(box: Any, p: jax.Array) -> jax.Array:
@@ -53,6 +60,7 @@ def limits(box: Any, p: jax.Array) -> jax.Array:
 def estimates(
     rows: Linearized,
     p: jax.Array,
+    start: jax.Array,
     status: jax.Array,
     valid: jax.Array,
     box: Box | None,
@@ -63,17 +71,31 @@ def estimates(
     r, jacobian, present, curvature, deviance = rows
     status = first_status((~valid, Status.INVALID), otherwise=status)
     marks = jnp.sum(p == limits(box, p), axis=0, dtype=jnp.int8)
-    spread = covariance(jacobian, r, present, marks == 2, loss, absolute_sigma, curvature)
+    spread = covariance(jacobian, r, present, marks == FIXED, loss, absolute_sigma, curvature)
     chi_square = jnp.sum(r * r) if deviance is None else deviance
     count = jnp.sum(present, dtype=r.dtype)
     # This is −2 log L up to a constant, at the best factor on `sigma` if that is unknown.
     scaled = count * jnp.log(jnp.where(chi_square == 0, 1, chi_square) / count)
     misfit = jnp.where(absolute_sigma, chi_square, jnp.where(chi_square == 0, -jnp.inf, scaled))
     misfit = misfit if loss.name == "linear" else jnp.full_like(misfit, jnp.nan)
-    freedom = jnp.where(jnp.isnan(spread.freedom), count - jnp.sum(marks != 2), spread.freedom)
+    freedom = jnp.where(jnp.isnan(spread.freedom), count - jnp.sum(marks != FIXED), spread.freedom)
     criteria = (misfit + price * (count - freedom) for price in (2, jnp.log(count)))
     goodness = jnp.stack([chi_square, freedom, *criteria, spread.dispersion])
     matrix, errors, factor = (
         jnp.where(status == int(Status.SUCCESS), a, jnp.nan) for a in spread[:3]
     )
-    return Estimates(status, matrix, errors, factor, marks, goodness)
+    vague = (marks == 0) & _is_nearly_undetermined(p, start, errors, spread.alone)
+    marks = jnp.where(vague, jnp.int8(NEARLY_UNDETERMINED), marks)
+    return Estimates(status, matrix, errors, factor, marks, goodness, spread.alone)
+
+
+def _is_nearly_undetermined(
+    p: jax.Array, start: jax.Array, errors: jax.Array, alone: jax.Array
+) -> jax.Array:
+    """Tell which finite errors dwarf their estimates.
+
+    So does that of a well measured 0. Hence the error must also dwarf the start, or be almost
+    wholly due to the freedom of the other parameters.
+    """
+    usual = jnp.minimum(jnp.where(start == 0, 1, jnp.abs(start)), alone)
+    return jnp.isfinite(errors) & (errors > _VAST * jnp.maximum(jnp.abs(p), usual))

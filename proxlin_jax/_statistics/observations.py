@@ -65,6 +65,7 @@ def observe(
             blank = xp.eye(y.size, dtype=root.dtype) if is_matrix else 1
             root = xp.where(present[:, None] & present if is_matrix else present, root, blank)
     if root is not None:
+        valid &= _is_symmetric(root, xp) if is_matrix else True
         root = _cholesky(root, xp) if is_matrix else root
         valid &= xp.all((xp.diagonal(root) if is_matrix else root) > 0)
     return x, Observations(y, present, root, valid)
@@ -105,6 +106,12 @@ def filled(array: Any, gaps: Any, present: Any, xp: Any) -> Any:
 
 def _is_inexact(array: Any) -> bool:
     return jnp.issubdtype(jax.typeof(array).dtype, jnp.inexact)
+
+
+def _is_symmetric(matrix: Any, xp: Any) -> Any:
+    """Allow for a covariance that was printed with few digits, but not for its Cholesky factor."""
+    spread = xp.sqrt(xp.abs(xp.diagonal(matrix)))
+    return ~xp.any(xp.abs(matrix - matrix.T) > 0.01 * spread[:, None] * spread)
 
 
 def _cholesky(matrix: Any, xp: Any) -> Any:

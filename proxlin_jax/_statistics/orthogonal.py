@@ -3,10 +3,15 @@
 Orthogonal distance regression minimises `Σ e(u)² + ‖u‖²` over the parameters and over a correction
 `σx u` to each point's `x`, where `e(u) = (f(x + σx u) − y) / σy`. The points' corrections are
 independent, so they are eliminated inside the residual and the solve keeps its few unknowns.
+
+A point may have several variables in `x` and several responses in `y`. Here `u` has a first axis
+for the variables, `e` for the responses, and the slope `S = ∂e/∂u` has both, in that order.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,22 +23,30 @@ from .._runtime.control import select, while_loop
 from .observations import Observations
 
 _MOST_PASSES = 60
-# Maps the corrections, with a leading axis for the variables in `x`, to `e`.
+# Maps `u` to `e`.
 _Misfit = Callable[[jax.Array], jax.Array]
 
 
-class Uncertain(NamedTuple):
-    """A `curve((p, x))` with the measured `x`, its standard deviations, and the observations."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Uncertain:
+    """A `curve((p, x))` with the measured `x`, its standard deviations, and the observations.
+
+    Attributes:
+        has_responses: Whether the first axis of `y` holds one point's responses.
+    """
 
     curve: Call
     x: PyTree
     spread: PyTree
     data: Observations
+    has_responses: bool = dataclasses.field(metadata={"static": True})
 
     def origin(self, p: jax.Array) -> jax.Array:
         """Return corrections of 0."""
         y, leaves = self.data.y, jax.tree.leaves(self.x)
-        shape = (sum(leaf.size for leaf in leaves) // y.size, *y.shape)
+        points = y.shape[int(self.has_responses) :]
+        shape = (sum(leaf.size for leaf in leaves) // math.prod(points), *points)
         return jnp.zeros(shape, jnp.result_type(p, y, *leaves))
 
     def misfit(self, p: jax.Array) -> _Misfit:
@@ -43,26 +56,57 @@ class Uncertain(NamedTuple):
         def misfit(u: jax.Array) -> jax.Array:
             moved, first = [], 0
             for x, spread in zip(leaves, jax.tree.leaves(self.spread), strict=True):
-                part = u[first : (first := first + x.size // self.data.y.size)].reshape(x.shape)
+                part = u[first : (first := first + x.size * len(u) // u.size)].reshape(x.shape)
                 # The model's slope may be infinite at an exact `x`.
                 moved.append(jnp.where(spread == 0, x, x + spread * part).astype(x.dtype))
             prediction = self.curve((p, jax.tree.unflatten(structure, moved)))
-            return self.data.whitened(prediction).astype(u.dtype)
+            return self.data.whitened(prediction).astype(u.dtype).reshape(-1, *u.shape[1:])
 
         return misfit
 
 
 def distances(p: jax.Array, points: Uncertain) -> jax.Array:
-    """Return the signed distances. Their Jacobian gives ODRPACK's covariance."""
+    """Return residuals like `y`, whose norm for each point is its distance.
+
+    For one response, their Jacobian gives ODRPACK's covariance.
+    """
+    u = _corrections(p, points)
+    e, slope = _sloped(points.misfit(p), u)
+    return _decorrelated(e - jnp.sum(slope * u[:, None], 0), slope).reshape(points.data.y.shape)
+
+
+def frozen_distances(p: jax.Array, points: Uncertain, at: jax.Array) -> jax.Array:
+    """Return `distances` with the corrections and the slopes that the parameters `at` give.
+
+    Their Jacobian gives ODRPACK's covariance for several responses too.
+    """
+    u = _corrections(at, points)
+    e, slope = points.misfit(p)(u), _sloped(points.misfit(at), u)[1]
+    return _decorrelated(e - jnp.sum(slope * u[:, None], 0), slope).reshape(points.data.y.shape)
+
+
+def _corrections(p: jax.Array, points: Uncertain) -> jax.Array:
     still_p, still = jax.lax.stop_gradient((p, points))
     u, hessian = _nearest(still.misfit(still_p), points.origin(p))
     # A Newton step of length 0 gives `u` its derivative. The distance is stationary in `u`, so that
     # makes its second derivatives exact too.
     e, slope = _sloped(points.misfit(p), u)
-    step = _solve(hessian, -(u + e * slope))[0]
-    u += step - jax.lax.stop_gradient(step)
-    e, slope = _sloped(points.misfit(p), u)
-    return (e - jnp.sum(slope * u, 0)) / jnp.sqrt(1 + jnp.sum(slope**2, 0))
+    step = _solve(hessian, -(u + jnp.sum(e * slope, 1)))[0]
+    return u + (step - jax.lax.stop_gradient(step))
+
+
+def _decorrelated(e: jax.Array, slope: jax.Array) -> jax.Array:
+    """Return `L⁻¹ e` for `L Lᵀ = I + Sᵀ S`, by Gram-Schmidt on the columns of `[S; I]`."""
+    parts = []
+    while len(e) > 1:
+        length = jnp.sqrt(1 + jnp.sum(slope[:, 0] ** 2, 0))
+        # The row of `I` that belongs to this column joins `S`.
+        unit = jnp.concatenate([slope[:, :1], jnp.ones_like(slope[:1, :1])]) / length
+        rest = jnp.concatenate([slope[:, 1:], jnp.zeros_like(slope[:1, 1:])])
+        overlap = jnp.sum(unit * rest, 0)
+        parts.append(e[:1] / length)
+        e, slope = e[1:] - overlap * parts[-1], rest - overlap * unit
+    return jnp.concatenate([*parts, e / jnp.sqrt(1 + jnp.sum(slope**2, 0))])
 
 
 def _along_each(function: Callable[[jax.Array], Any], u: jax.Array) -> tuple[Any, Any]:
@@ -78,19 +122,22 @@ def _sloped(misfit: _Misfit, u: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _nearest(misfit: _Misfit, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return each point's correction and Hessian, by Newton steps, halved until they gain."""
-    identity = jnp.eye(len(origin), dtype=origin.dtype)
-    identity = jnp.expand_dims(identity, range(2, origin.ndim + 1))
+
+    def identity(size: int) -> jax.Array:
+        return jnp.expand_dims(jnp.eye(size, dtype=origin.dtype), range(2, origin.ndim + 1))
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         passes, u, cost, step, hessian = state
         trial = u + step
         (e, slope), (_, second) = _along_each(lambda v: _sloped(misfit, v), trial)
-        gauss_newton = identity + slope[:, None] * slope
+        gauss_newton = identity(len(u)) + jnp.sum(slope[:, None] * slope, 2)
         # The `e` of the linearised problem's solution, which stays small far from a steep curve.
-        weight = (e - jnp.sum(slope * trial, 0)) / (1 + jnp.sum(slope**2, 0))
-        newton = gauss_newton + weight * second
-        matrix = jnp.where(_solve(newton, slope)[1], newton, gauss_newton)
-        new = trial, e**2 + jnp.sum(trial**2, 0), _solve(matrix, -(trial + e * slope))[0], matrix
+        variance = identity(len(e)) + jnp.sum(slope[:, :, None] * slope[:, None], 0)
+        weight = _solve(variance, e - jnp.sum(slope * trial[:, None], 0))[0]
+        newton = gauss_newton + jnp.sum(weight * second, 2)
+        matrix = jnp.where(_solve(newton, u)[1], newton, gauss_newton)
+        following = _solve(matrix, -(trial + jnp.sum(e * slope, 1)))[0]
+        new = trial, jnp.sum(e**2, 0) + jnp.sum(trial**2, 0), following, matrix
         return passes + 1, *select(new[1] <= cost, new, (u, cost, step / 2, hessian))
 
     def going(state: tuple[Any, ...]) -> jax.Array:
@@ -98,7 +145,7 @@ def _nearest(misfit: _Misfit, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
         moving = jnp.any(jnp.abs(step) > epsilon(step) ** (1 / 3))
         return jnp.asarray((passes == 0) | (moving & (passes < _MOST_PASSES)))
 
-    start = 0, origin, jnp.full_like(origin[0], jnp.inf), origin, identity + 0 * origin
+    start = 0, origin, jnp.full_like(origin[0], jnp.inf), origin, identity(len(origin)) + 0 * origin
     _, u, _, step, hessian = while_loop(going, advance, start)
     return u + jnp.where(jnp.abs(step) < epsilon(step) ** (1 / 3), step, 0), hessian
 
@@ -121,5 +168,5 @@ def is_pointwise(p: jax.Array, points: Uncertain) -> jax.Array:
     probe = jnp.cos(jnp.arange(u.size, dtype=u.dtype) ** 1.5).reshape(u.shape)
     slope, change = _along_each(misfit, u)[1], jax.jvp(misfit, (u,), (probe,))[1]
     size = jnp.max(jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0))
-    error = jnp.abs(change - jnp.sum(slope * probe, 0))
+    error = jnp.abs(change - jnp.sum(slope * probe[:, None], 0))
     return ~jnp.any(error > epsilon(u) ** (1 / 3) * size)

@@ -1,4 +1,13 @@
-"""Profile-likelihood intervals: how far each parameter can move while the others follow."""
+"""Profile-likelihood intervals: how far each parameter can move while the others follow.
+
+With one parameter held at `z`, let `τ(z) = √((least objective − best objective) / rise)`. It is
+nearly linear in `z`, and an end of the interval is the first `z` at which `τ = 1`. Beyond a pole of
+the model, or a period or a change of sign away, `τ` may be below 1 again. So the search is a
+continuation: it accepts a stride only if the change of `τ` agrees with the slope of `τ`.
+
+The refits are local, so a search can end early on a poor branch of the other parameters. If the
+search for another end has reached a point beyond, it resumes from there.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,13 +21,22 @@ from .._core.status import Status
 from .._linearization.call import Call
 from .._linearization.problem import Problem
 from .._runtime.control import select, while_loop
+from .._runtime.sharding import varying
 from .._solution import Solution
 
-_MOST_SOLVES = 80
+_MOST_SOLVES, _MOST_UNFINISHED = 120, 3
 # The factor by which a search that is still inside the interval may lengthen its stride.
 _GROWTH = 4
 # From this near the end, as a share of its distance, one more Newton step leaves about the square.
 _CLOSE = 1e-3
+# A change of the root `τ` by less than this may be an error of the refits.
+_NOISE = 0.02
+# Over one stride, the final slope of `τ` may be this many times its mean slope.
+_STEEPENING = 6
+# Over a stride across 0, the two may differ by only this share.
+_BEND = 0.25
+# Otherwise each stride toward 0 divides the parameter by this factor.
+_APPROACH = 16
 
 
 def critical_value(level: jax.Array, freedom: jax.Array) -> jax.Array:
@@ -42,27 +60,71 @@ def critical_value(level: jax.Array, freedom: jax.Array) -> jax.Array:
     return jnp.select([freedom <= 1, freedom == 2, jnp.isinf(freedom)], [one, two, -x], many)
 
 
-class _Search(NamedTuple):
-    """Newton's method for the distance at which the objective has risen enough, in a bracket.
+class Scales(NamedTuple):
+    """What the linearised model expects of the intervals.
 
     Attributes:
-        inside: The greatest distance known to be in the interval, where the solution is `start`.
-        drift: How fast the solution seems to move with the distance, or 0 if that is unclear.
-        stride: How far beyond it the next trial may lie.
-        end: The distance that was found. NaN until then.
+        moves: Row `k` is the move of all parameters to the upper end of parameter `k`.
+        alone: Each interval's half width if the other parameters were fixed.
     """
 
-    solves: Any
-    trial: jax.Array
-    inside: jax.Array
-    outside: jax.Array
-    stride: jax.Array
-    start: jax.Array
-    drift: jax.Array
-    end: jax.Array
+    moves: jax.Array
+    alone: jax.Array
+
+
+class _Refit(NamedTuple):
+    """The best fit at `z`, which is the parameter or, for its lower end, minus the parameter.
+
+    Attributes:
+        root: `τ(z)`.
+        slope: The derivative of the least objective with respect to `z`.
+    """
+
+    z: jax.Array
+    x: jax.Array
+    dual: jax.Array
+    root: jax.Array
+    slope: jax.Array
+
+
+class _End(NamedTuple):
+    """Where a search ended: −∞ before it, ∞ at the bound, and NaN if it failed.
+
+    Attributes:
+        x: The furthest point of the confidence region that it reached.
+        slope: As in `_Refit`, or 0 unless `τ = 1` there.
+    """
+
+    z: jax.Array
     x: jax.Array
     dual: jax.Array
     slope: jax.Array
+
+
+class _Search(NamedTuple):
+    """Newton's method for `τ(z) = 1`, in a bracket.
+
+    Attributes:
+        inside: The furthest refit known to be joined to the estimate within the interval.
+        outside: The nearest `z` that was not accepted. Its refit may have started too far away, so
+            it is tried again when `inside` has come much closer.
+        reach: How far `outside` was from `inside` when it was tried.
+        stride: How far beyond `inside` the next trial may lie.
+        wary: Whether 0 lies ahead, and may be a singular point.
+        drift: An estimate of `dx / dz`.
+        end: The result, whose `z` is NaN until it is found.
+    """
+
+    solves: Any
+    unfinished: Any
+    trial: jax.Array
+    inside: _Refit
+    outside: jax.Array
+    reach: jax.Array
+    stride: jax.Array
+    wary: jax.Array
+    drift: jax.Array
+    end: _End
 
 
 def _pinned(p: jax.Array, c: Call, chosen: jax.Array, value: jax.Array) -> Any:
@@ -74,22 +136,24 @@ def profile_ends(
     problem: Problem,
     best: Solution,
     rise: jax.Array,
-    guess: jax.Array,
+    scales: Scales,
     bounds: jax.Array,
 ) -> jax.Array:
     """Return the lower and the upper ends, where the least objective exceeds `best` by `rise`.
 
-    Row `k` of `guess` is the likely move to the upper end of parameter `k`.
     An end that is never reached is the parameter's bound.
     """
-    given = jax.lax.stop_gradient((problem, best, rise, guess, bounds))
+    given = jax.lax.stop_gradient((problem, best, rise, scales, bounds))
     n, composite = best.x.size, problem._composite()
+    tasks = jnp.arange(2 * n)
 
-    def end(task: jax.Array) -> jax.Array:
+    def one_round(_: Any, earlier: _End) -> _End:
+        ends: _End = jax.lax.map(lambda task: _search(solve, *given, earlier, task), tasks)
+        return ends
+
+    def end(task: jax.Array, found: _End) -> jax.Array:
         side, chosen = task // n, jnp.arange(n) == task % n
-        found, sign = _search(solve, *given, side, chosen), 2 * side - 1
-        bound = bounds[side, task % n]
-        value = given[1].x[task % n] + sign * found.end
+        bound, value = bounds[side, task % n], (sign := 2 * side - 1) * found.z
         regular = jnp.isfinite(value) & (found.slope > 0)
         # By the envelope theorem the profile moves with the data as the Lagrangian does.
         x = jnp.where(regular, found.x, given[1].x)
@@ -99,9 +163,13 @@ def profile_ends(
         excess = lagrangian + composite.h.value(jax.lax.stop_gradient(c)) - best.value - rise
         change = (excess - jax.lax.stop_gradient(excess)) / jnp.where(regular, found.slope, 1)
         value -= jnp.where(regular, sign * change, 0)
-        return jnp.where(jnp.isinf(found.end), bound, value).astype(best.x.dtype)
+        return jnp.where(jnp.isinf(found.z), bound, value).astype(best.x.dtype)
 
-    ends: jax.Array = jax.lax.map(end, jnp.arange(2 * n)).reshape(2, n)
+    x, zero = given[1].x, jnp.zeros((), best.x.dtype)
+    blank = _End(zero - jnp.inf, x, composite.h.layout.flatten(given[1].dual), zero)
+    blank = jax.tree.map(lambda a: jnp.broadcast_to(a, (2 * n, *a.shape)), blank)
+    found = jax.lax.fori_loop(0, 2, one_round, varying(blank))
+    ends: jax.Array = jax.lax.map(lambda pair: end(*pair), (tasks, found)).reshape(2, n)
     return jnp.where(best.success, ends, jnp.nan)
 
 
@@ -110,60 +178,120 @@ def _search(
     problem: Problem,
     best: Solution,
     rise: jax.Array,
-    guess: jax.Array,
+    scales: Scales,
     bounds: jax.Array,
-    side: jax.Array,
-    chosen: jax.Array,
-) -> _Search:
-    k, sign, composite = jnp.argmax(chosen), 2 * side - 1, problem._composite()
-    centre, eps, flatten = best.x[k], epsilon(best.x), composite.h.layout.flatten
-    room, tolerance = jnp.abs(bounds[side, k] - centre), eps ** (1 / 3)
-    size = jnp.where(centre == 0, 1, jnp.abs(centre))
+    earlier: _End,
+    task: jax.Array,
+) -> _End:
+    """Find end number `task`, of the lower ends and then the upper, given all `earlier` ones."""
+    (side, k), composite = jnp.divmod(task, best.x.size), problem._composite()
+    sign, chosen = 2 * side - 1, jnp.arange(best.x.size) == k
+    centre, limit, eps = sign * best.x[k], sign * bounds[side, k], epsilon(best.x)
+    flatten, tolerance, move = composite.h.layout.flatten, eps ** (1 / 3), scales.moves[k]
+    size = jnp.maximum(jnp.abs(centre), jnp.nan_to_num(scales.alone[k], posinf=0))
+    size = jnp.where(size == 0, 1, size)
     # A parameter that is barely determined has a standard error that says nothing of its profile.
-    likely = (guess[k, k] > 0) & (guess[k, k] < size / tolerance)
-    first = jnp.where(likely, guess[k, k], size / 2)
-    drift = jnp.where(likely & jnp.isfinite(guess[k]), sign * guess[k] / first, 0)
+    likely = (move[k] > 0) & (move[k] < size / tolerance)
+    first = jnp.maximum(jnp.where(likely, move[k], size / 2), 4 * eps * jnp.abs(centre))
     # Further out, rounding alone would raise the objective.
-    horizon = jnp.minimum(jnp.maximum(first, size) * eps**-0.4, room)
+    horizon = jnp.minimum(centre + jnp.maximum(first, size) * eps**-0.4, limit)
+    # A `z` below this counts as 0.
+    tiny = eps**0.75 * jnp.where(centre == 0, first, jnp.minimum(first, jnp.abs(centre)))
 
-    def advance(s: _Search) -> _Search:
-        value = jnp.clip(centre + sign * s.trial, bounds[0, k], bounds[1, k])
-        pinned = Call(_pinned, (problem._c, chosen, value))
-        solution = solve(problem._with(c=pinned, x0=s.start + (s.trial - s.inside) * s.drift))
+    def refit(s: _Search) -> tuple[_Refit, jax.Array]:
+        value = sign * s.trial
+        starts = jnp.stack([s.inside.x, s.inside.x + (s.trial - s.inside.z) * s.drift])
+        starts = jnp.where(chosen, value, jnp.clip(starts, *bounds))
+        still, moved = jax.lax.map(lambda x: composite.h.value(composite.c(x)), starts)
+        start = jnp.where((moved < still) | jnp.isnan(still), starts[1], starts[0])
+        solution = solve(problem._with(c=Call(_pinned, (problem._c, chosen, value)), x0=start))
         x, dual = jnp.where(chosen, value, solution.x), flatten(solution.dual)
         slope = sign * jnp.vdot(dual, jax.jvp(composite.c, (x,), (chosen.astype(x.dtype),))[1])
-        # The root of the rise is nearly linear in the distance, and is 1 at the end.
         root = jnp.sqrt(jnp.maximum(solution.value - best.value, 0) / rise)
-        newton = s.trial + divide((1 - root) * 2 * root * rise, slope, jnp.inf)
-        is_inside, is_outside = root < 1, (root >= 1) & jnp.isfinite(root)
-        inside = jnp.where(is_inside, s.trial, s.inside)
-        outside = jnp.where(is_outside, s.trial, s.outside)
-        # Where the model is not finite, shorter strides close in on the edge of its domain.
-        stride = jnp.where(is_inside | is_outside, s.stride, (s.trial - inside) / _GROWTH**2)
-        stride *= jnp.where(is_inside, _GROWTH, 1)
-        trial = jnp.where((inside < newton) & (newton < outside), newton, (inside + outside) / 2)
-        trial = jnp.minimum(trial, jnp.minimum(inside + stride, horizon))
-        close = jnp.abs(root - 1) < max(tolerance, _CLOSE)
-        narrow = jnp.minimum(outside - inside, stride) <= tolerance * inside + eps * size
-        end = jnp.select(
-            [is_inside & (s.trial >= horizon), close, narrow],
-            [jnp.inf, jnp.where(jnp.abs(newton - s.trial) < s.trial / 8, newton, s.trial), inside],
+        return _Refit(s.trial, x, dual, root, slope), solution.status == int(Status.MAX_STEPS)
+
+    def scale(z: jax.Array) -> jax.Array:
+        return jnp.minimum(z - centre, jnp.abs(z))
+
+    def advance(s: _Search) -> _Search:
+        new, unfinished = refit(s)
+        step, rate = new.z - s.inside.z, new.slope / (2 * rise * jnp.maximum(new.root, _NOISE))
+        change = new.root - s.inside.root
+        joined = _is_smooth(change, step * rate, crossing=s.wary & (new.z > 0))
+        # A short stride may fall, or drop to a better branch of the other parameters.
+        joined |= step <= scale(s.inside.z) / 16
+        accepted = joined & (new.root < 1)
+        # An unfinished solve does not show that the objective must rise so much.
+        usable = joined & jnp.isfinite(new.root) & (accepted | ~unfinished)
+        newton = jnp.where(usable & (rate > 0), new.z + divide(1 - new.root, rate), jnp.inf)
+
+        inside = select(accepted, new, s.inside)
+        outside = jnp.where(accepted, jnp.where(new.z < s.outside, s.outside, jnp.inf), new.z)
+        reach, gap = jnp.where(accepted, s.reach, step), outside - inside.z
+        stride = jnp.maximum(s.stride, jnp.where(accepted, _GROWTH * step, 0))
+        # Toward a singularity, τ would change as much again over the short way that is left.
+        regular = (change > _NOISE) & (-new.z < step / 8) & (-new.z * rate < change / 8)
+        wary = s.wary & ~(accepted & (regular | (new.z >= -tiny)))
+        again = accepted & ((gap < reach / 6) | (wary != s.wary))
+        trial = jnp.where(again, outside, _between(inside.z, outside, wary))
+        trial = jnp.where((inside.z < newton) & (newton < outside), newton, trial)
+        trial = jnp.minimum(trial, jnp.minimum(inside.z + stride, horizon))
+        drift = jnp.where(usable & (new.root < 2), divide(new.x - s.inside.x, step), s.drift)
+
+        close = jnp.abs(new.root - 1) < max(tolerance, _CLOSE)
+        close &= ~unfinished & (jnp.abs(newton - new.z) <= (new.z - centre) / 32)
+        # The model's domain ends here, or the profile jumps.
+        narrow = gap <= tolerance * scale(inside.z) + 2 * eps * jnp.abs(inside.z) + tiny
+        z = jnp.select(
+            [accepted & (new.z >= horizon), close, narrow & ~accepted],
+            [jnp.inf, jnp.minimum(newton, limit), inside.z],
             jnp.nan,
         )
-        # An unfinished solve does not show that the objective must rise so much.
-        failed = (is_outside | close) & (solution.status == int(Status.MAX_STEPS))
-        start, slope = jnp.where(is_inside, x, s.start), jnp.where(close | is_outside, slope, 0)
-        drift = jnp.where(is_inside, x - best.x, x - s.start) / (s.trial - s.inside * ~is_inside)
-        drift = jnp.where(jnp.abs(root - 1) < 1 / 2, drift, 0)
-        bracket = trial, inside, outside, stride
-        new = _Search(s.solves + 1, *bracket, start, drift, end, x, dual, slope)
-        new = jax.tree.map(lambda a, old: a.astype(old.dtype), new, s)
-        return select(failed, s._replace(solves=s.solves + _MOST_SOLVES), new)
+        counts = s.solves + 1, s.unfinished + (unfinished & ~accepted)
+        end = _End(z, jnp.where(close, new.x, inside.x), new.dual, jnp.where(close, new.slope, 0))
+        following = _Search(*counts, trial, inside, outside, reach, stride, wary, drift, end)
+        return jax.tree.map(lambda a, old: a.astype(old.dtype), following, s)
 
-    zero = jnp.zeros_like(centre)
-    end = jnp.select([(room == 0) | jnp.isinf(rise), rise == 0], [zero + jnp.inf, zero], jnp.nan)
-    bracket = jnp.minimum(first, horizon), zero, zero + jnp.inf, first
-    start = _Search(jnp.int32(0), *bracket, best.x, drift, end, best.x, flatten(best.dual), zero)
-    return while_loop(
-        lambda s: best.success & jnp.isnan(s.end) & (s.solves < _MOST_SOLVES), advance, start
+    def going(s: _Search) -> jax.Array:
+        allowed = (s.solves < _MOST_SOLVES) & (s.unfinished < _MOST_UNFINISHED)
+        return wanted & jnp.isnan(s.end.z) & allowed
+
+    old, zero = jax.tree.map(lambda a: a[task], earlier), jnp.zeros_like(centre)
+    furthest = earlier.x[jnp.argmax(sign * earlier.x[:, k])]
+    z, fresh = sign * furthest[k], old.z == -jnp.inf
+    wanted = best.success & (fresh | (z - centre > (1 + _NOISE) * (old.z - centre)))
+    end = jnp.select(
+        [(centre == limit) | jnp.isinf(rise), rise == 0], [zero + jnp.inf, centre], jnp.nan
     )
+    start = _Search(
+        solves=jnp.int32(0),
+        unfinished=jnp.int32(0),
+        trial=jnp.where(fresh, jnp.minimum(centre + first, horizon), z),
+        inside=_Refit(z, furthest, old.dual, zero, zero),
+        outside=zero + jnp.inf,
+        reach=zero,
+        stride=jnp.where(fresh, first, z - centre),
+        wary=z < -tiny,
+        drift=jnp.where(fresh & likely & jnp.isfinite(move), sign * move / first, 0),
+        end=old._replace(z=end),
+    )
+    return select(wanted, while_loop(going, advance, start).end, old)
+
+
+def _is_smooth(change: jax.Array, tangent: jax.Array, crossing: jax.Array) -> jax.Array:
+    """Tell whether the `change` of `τ` over a stride suits the stride times its final slope.
+
+    Models are often singular or symmetric where a parameter is 0, and from far away that leaves no
+    trace above the noise. So a stride `crossing` 0 must be nearly linear.
+    """
+    rising = (jnp.minimum(change, tangent) >= -_NOISE) & (
+        tangent <= _STEEPENING * jnp.maximum(change, 0) + _NOISE
+    )
+    return jnp.where(crossing, jnp.abs(tangent - change) < _BEND * change, rising)
+
+
+def _between(inside: jax.Array, outside: jax.Array, wary: jax.Array) -> jax.Array:
+    """Split a bracket that may span many orders of magnitude. If `wary`, stop short of 0."""
+    wide = jnp.abs(outside) > _APPROACH**2 * jnp.abs(inside)
+    middle = inside + (outside - inside) / jnp.where(wide, _APPROACH, 2)
+    return jnp.where(wary & (outside > inside / _APPROACH), inside / _APPROACH, middle)

@@ -41,14 +41,15 @@ def _tagged(tag: str, text: str) -> str:
 
 
 def rounded(value: float, error: float) -> str:
-    """Write a value down to the second significant digit of its error."""
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.6g}"
-    leading = int(f"{max(abs(value), error):e}".split("e")[1])
+    """Write a value down to the second digit of its error, or to 3 digits if it is the smaller."""
+    if not (math.isfinite(value) and value != 0 and 0 < error < math.inf):
+        return f"{value + 0.0:.6g}"
+    leading = int(f"{value:e}".split("e")[1])
     last = max(int(f"{error:.1e}".split("e")[1]) - 1, leading - 15)
+    last = leading - 2 if abs(value) < error else last
     if -5 < leading < 7:
-        return f"{round(value, -last) + 0.0:.{max(-last, 0)}f}"
-    return f"{value / 10.0**leading:.{max(leading - last, 0)}f}e{leading:+03d}"
+        return f"{round(value, -last):.{max(-last, 0)}f}"
+    return f"{value:.{max(leading - last, 1)}e}"
 
 
 def estimate_rows(

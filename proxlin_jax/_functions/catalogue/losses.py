@@ -45,7 +45,9 @@ class Quantile(EntrywisePLQ):
 
     def _requirements(self) -> list[Requirement]:
         return [
-            Requirement("`q` must be between 0 and 1", lambda q: (q >= 0) & (q <= 1), (self.q,))
+            Requirement(
+                "`q` must be between 0 and 1", lambda q: (q >= 0) & (q <= 1), (self.q,), True
+            )
         ]
 
     def _scalar_plq(self) -> ScalarPLQ:

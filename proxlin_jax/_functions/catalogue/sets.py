@@ -66,7 +66,8 @@ class Box(_Set, Entrywise):
         def ordered(lower: Any, upper: Any) -> Any:
             return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
 
-        return [Requirement("`lower` must not exceed `upper`", ordered, (self.lower, self.upper))]
+        ends = self.lower, self.upper
+        return [Requirement("`lower` must not exceed `upper`", ordered, ends, True)]
 
     _value = Entrywise._value
 
@@ -123,7 +124,7 @@ class _Ball(_Set):
     radius: ArrayLike = 1.0
 
     def _requirements(self) -> list[Requirement]:
-        return [Requirement("`radius` must be nonnegative", lambda r: r >= 0, (self.radius,))]
+        return [Requirement("`radius` must be nonnegative", lambda r: r >= 0, (self.radius,), True)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

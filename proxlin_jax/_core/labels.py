@@ -1,0 +1,40 @@
+"""Arguments whose parts have names, and so must not be read by position."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .readings import _labels as column_labels
+
+
+def labelled(value: Any, name: str) -> dict[Any, Any] | None:
+    """Return the parts by label, or None if there are no labels.
+
+    They are a dictionary's keys, a named tuple's fields, a table's columns, or the index of a
+    pandas series if that holds strings.
+    """
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return dict(zip(value._fields, value, strict=True))
+    labels = column_labels(value)
+    if not labels and hasattr(value, "iloc") and all(isinstance(k, str) for k in value.index):
+        labels = list(value.index)
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"`{name}` has the same label more than once: {labels}.")
+    return {label: value[label] for label in labels} or None
+
+
+def aligned(value: Any, other: Any, name: str) -> Any:
+    """Give a pandas object the keys of a dictionary, or the order of another's labels.
+
+    If the two share no label, then their labels say nothing of how they pair.
+    """
+    if not hasattr(value, "iloc") or not (labels := labelled(other, name)):
+        return value
+    if not (parts := labelled(value, name)) or parts.keys().isdisjoint(labels):
+        return value
+    if parts.keys() != labels.keys():
+        raise ValueError(f"`{name}` must have the labels {list(labels)}; got {list(parts)}.")
+    if isinstance(other, Mapping):
+        return parts
+    return type(other)(**parts) if isinstance(other, tuple) else value[list(labels)]
