@@ -42,6 +42,7 @@ _FLOAT64 = (
     "ablation",
 )
 _ON_REQUEST = (
+    "fit_statistics",
     "pair_accuracy",
     "cutest_tuning",
 )
