@@ -1,5 +1,6 @@
 """Data as people have it. Most fits here are one line through ten points, compiled once."""
 
+import dataclasses
 import decimal
 import pickle
 from pathlib import Path
@@ -259,6 +260,13 @@ def test_two_peaks_of_a_neutron_spectrum():
     assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_twelve_peaks_of_a_neutron_spectrum():
+    s = isis.twelve_peaks()
+    fit = pl.curve_fit(s.model, s.x, s.y, s.start, sigma=s.sigma)
+    assert_allclose(fit.chi_square, s.chi_square, atol=1e-3)
+
+
 def test_results_that_the_first_release_pickled():
     old = pickle.loads((Path(__file__).parent / "pickles/first_release.pickle").read_bytes())
     for result in old.values():
@@ -273,3 +281,24 @@ def test_results_that_the_first_release_pickled():
     assert_allclose(pl.curve_fit(line, K, Y, old["fit"]).stderr, old["fit"].stderr)
     assert_allclose(old["minimum"].ineq_multipliers, 2)
     assert_allclose(pl.minimize(lambda x: x**2, old["minimum"], ineq=lambda x: x - 2).x, 2)
+
+
+def test_results_that_the_second_release_pickled():
+    old = pickle.loads((Path(__file__).parent / "pickles/second_release.pickle").read_bytes())
+    for result in old.values():
+        assert "SUCCESS" in repr(result)
+        assert result.counts.c >= result.steps > 0
+        assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
+        assert repr(pickle.loads(pickle.dumps(jax.tree.map(jnp.copy, result)))) == repr(result)
+    solution, named, minimum = old["solution"], old["named"], old["minimum"]
+    assert solution.reached == 3 and solution.history.value[0] == 4.5
+    assert_allclose(pl.least_squares(lambda x: {"r": x["root"] ** 2 - 9}, solution).x["root"], 3)
+    check(old["fit"])
+    assert named.names == ("w[0]", "w[1]", "c") and named.dof == 8
+    assert named.fixed["c"] and named.at_bound["w"].tolist() == [False, True]
+    assert_allclose([named.lower["w"], named.upper["w"]], [[2, 0.831], [2.032, 0.9]], atol=1e-3)
+    assert_allclose([named.aic, named.bic, named.correlation[0, 1]], [-42.17, -41.56, -0.84], 0.01)
+    assert_allclose(named.propagate(lambda p: p["w"])[1], named.stderr["w"])
+    assert "deviance" in repr(old["counts"])
+    assert_allclose([minimum.eq_multipliers, minimum.ineq_multipliers], [4, 2], rtol=1e-6)
+    assert minimum.violation < 1e-9

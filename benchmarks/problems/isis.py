@@ -38,6 +38,22 @@ def two_peaks() -> Spectrum:
     return Spectrum(_two_gaussians, *_columns("EVS14188-90_peaks"), start, 991.41000)
 
 
+def _twelve_gaussians(x: Any, offset: Any, slope: Any, *peaks: Any) -> Any:
+    height, centre, variance = jnp.reshape(jnp.stack(peaks), (3, -1, 1))
+    return offset + slope * x + jnp.sum(height * jnp.exp(-((x - centre) ** 2) / (2 * variance)), 0)
+
+
+def twelve_peaks() -> Spectrum:
+    """Return the GEM spectrum: a line, then the heights, centres and variances of 12 Gaussians."""
+    x, y, sigma = _columns("GEM63437_focused_bank3")
+    centres = [8831.8, 5406.07, 4610.4, 3823.17, 3508.92, 3122.9]
+    centres += [2944.05, 2705.33, 2585.33, 2418.88, 2332.04, 2137.35]
+    variances = [3195.44, 1073.44, 791.78, 572.213, 453.857, 366.159]
+    variances += [315.152, 200.798, 264.513, 223.369, 251.021, 158.85]
+    start = np.array([0, 0.0567, *np.interp(centres, x, y), *centres, *variances])
+    return Spectrum(_twelve_gaussians, x, y, sigma, start, 22795.498)
+
+
 def muon_counts() -> tuple[np.ndarray, np.ndarray]:
     """Return the times and the counts of the tail of a muon decay on HIFI."""
     t, y, _ = _columns("HIFI_160973_muon_count")
