@@ -1,6 +1,7 @@
 """Mapping a solve over a batch, in chunks and on every device."""
 
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from .._core.conversion import warn_of_rounding
+from .._core.conversion import check_flag, warn_of_rounding
 from .._core.packing import Packed
 from .._core.readings import unchanged, with_first_reading
 from .._runtime.chunks import Members, on_devices, on_one_device
@@ -51,10 +52,14 @@ def batch(
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be a function of one member's data; got {fn!r}.")
-    if chunk_size is not None and not (isinstance(chunk_size, int) and chunk_size > 0):
+    if chunk_size is not None and not (_is_integer(chunk_size) and chunk_size > 0):
         raise ValueError(f"`chunk_size` must be a positive integer or None; got {chunk_size!r}.")
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"`mesh` must be a `jax.sharding.Mesh` or None; got {mesh!r}.")
+    check_flag(progress, "progress")
+    for name, axes in (("in_axes", in_axes), ("out_axes", out_axes)):
+        if not all(map(_is_integer, jax.tree.leaves(axes))):
+            raise TypeError(f"`{name}` must hold integers or None; got {axes!r}.")
 
     def run(arguments: tuple[Any, ...]) -> Any:
         kwargs, *args = arguments
@@ -81,6 +86,10 @@ def batch(
         return jax.tree.unflatten(structure, moved)
 
     return batched
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def _broadcast(axes: Any, tree: Any, name: str) -> list[int | None]:
