@@ -16,6 +16,7 @@ from .._core.numerics import divide, epsilon
 from .._core.status import Status, first_status
 from .._functions.catalogue.norms import SquaredL2
 from .._functions.named_losses import Loss
+from .._linalg.dense import triangular_factor
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
 from .._linearization.call import Call
@@ -188,7 +189,10 @@ def _linearized_sparsely(
 
 
 def _padded(r: Any, jacobian: Any, present: Any) -> tuple[Any, Any, Any]:
-    """Give each row its mark, and add absent rows to known ones so that lengths share code."""
+    """Give each row its mark, and add absent rows to known ones so that lengths share code.
+
+    A known Jacobian counts only through `Jᵀ J`, so its triangular factor stands in for it.
+    """
     if not is_concrete((r, jacobian, present)):
         return r, jacobian, jnp.resize(True if present is None else present, r.shape)
 
@@ -198,4 +202,4 @@ def _padded(r: Any, jacobian: Any, present: Any) -> tuple[Any, Any, Any]:
         return padded
 
     marks = np.ones(r.shape, bool) if present is None else np.resize(present, r.shape)
-    return pad(r), pad(jacobian), pad(marks)
+    return pad(r), triangular_factor(np.asarray(jacobian)), pad(marks)

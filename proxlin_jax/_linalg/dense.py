@@ -1,5 +1,6 @@
 """Factorising the matrices of Newton steps."""
 
+import contextlib
 import itertools
 from typing import NamedTuple, Self
 
@@ -16,6 +17,8 @@ from .._runtime.sharding import varying
 _MOST_FOR_LOOPS = 16
 # Up to this order a loop spends more on copying its state than on arithmetic.
 _MOST_UNROLLED = 5
+# Up to this scaled condition number of `Aᵀ A`, its Cholesky factor keeps 12 digits.
+_MOST_INFLATION = 1e4
 # A library multiplies matrices with this many entries faster than products with vectors do.
 _FEWEST_FOR_LIBRARY = 4096
 # With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
@@ -174,6 +177,20 @@ def inverse_of(matrix: jax.Array) -> jax.Array:
         return jnp.where(here | here[:, None], 0, table) - line[:, None] * line
 
     return -jnp.asarray(jax.lax.fori_loop(0, n, sweep, matrix))
+
+
+def triangular_factor(matrix: np.ndarray) -> np.ndarray:
+    """Return a square `R` with `Rᵀ R = Aᵀ A`, in NumPy. Cholesky serves if it loses few digits."""
+    n, wide = matrix.shape[1], matrix.astype(float, copy=False)
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        gram = wide.T @ wide
+        upper = np.linalg.cholesky(gram).T
+        inflation = np.sum(np.linalg.inv(upper) ** 2, axis=1) * np.diagonal(gram)
+        if np.all(inflation < _MOST_INFLATION) and np.all(np.diagonal(gram) > 1e-290):
+            return upper.astype(matrix.dtype)
+    upper = np.linalg.qr(wide, mode="r")
+    with np.errstate(over="ignore"):
+        return np.pad(upper, [(0, n - len(upper)), (0, 0)]).astype(matrix.dtype)
 
 
 def products_of_rows(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from ..._core.numerics import divide, epsilon, inner, irregular, magnitude
 from ..._functions.term import Term
 from ..._linalg.conjugate_gradients import Linear
-from ..._linalg.jacobians import Jacobian, Products
+from ..._linalg.dense import Factor
+from ..._linalg.jacobians import Dense, Jacobian, Products
 from ..._linalg.norms import probe_norms
 from ..._linearization.point import Point, Scales
 from ..._linearization.problem import Composite
@@ -135,13 +136,33 @@ def is_stationary(
         # Where an ignored entry fills a column, the scaling may be all that has kept `x` small.
         expected = constants.LEAST_COUNTED * jnp.abs(value) / scales.c * point.norms
         invisible = jnp.where(through_c < tolerance * expected, 0, invisible)
-    allowed = through_c + tolerance * (jnp.abs(v) + root * depth) + invisible
+    rest = tolerance * (jnp.abs(v) + root * depth) + invisible
 
     most_gap = jnp.maximum(tolerance**2, eps**0.5) * jnp.abs(value)
     most_gap += eps**-0.25 * candidate.rounding_error()
-    balanced = jnp.all(jnp.abs(jacobian.vjp(w) + v) <= allowed)
+    residual = jacobian.vjp(w) + v
+    balanced = jnp.all(jnp.abs(residual) <= through_c + rest)
+    if isinstance(jacobian, Dense) and not h.function._has_linear_part:
+        balanced &= _balanced_in_every_direction(candidate, jacobian, residual, multipliers, rest)
     # An allowance that has overflowed would excuse anything.
     return balanced & (gap <= most_gap) & jnp.isfinite(most_gap)
+
+
+def _balanced_in_every_direction(
+    candidate: Candidate, jacobian: Dense, residual: jax.Array, errors: jax.Array, rest: jax.Array
+) -> jax.Array:
+    """Tell whether the residual is `Jᵀ δw + e`, with `δw` about within `errors` and `e` in `rest`.
+
+    An error in one multiplier excuses a gradient only along that row of `J`. Taken entry by entry,
+    it would also hide a descent along a steep row's level set, or between two similar columns.
+    """
+    terms = jacobian.absolute().vjp(jnp.abs(candidate.w)) + jnp.abs(candidate.v) + rest
+    columns = divide(jacobian.columns * errors, terms[:, None])
+    # No error need exceed the terms that it cancels, and a larger one would drown the other rows.
+    columns /= jnp.maximum(jnp.max(jnp.abs(columns), axis=0), 1)
+    floor = divide(rest, terms, 1) + constants.ROUNDING * epsilon(terms)
+    energy = Factor.of(columns, floor**2).energy(divide(residual, terms))
+    return ~(energy > candidate.h.count + terms.size)
 
 
 def is_global_minimum(problem: Composite, candidate: Candidate) -> jax.Array:

@@ -73,9 +73,13 @@ def snap_to_zero(z: jax.Array, memory: Memory) -> tuple[jax.Array, jax.Array]:
 
     Every relative test looks the same all the way down to a solution at 0, so only 0 can pass.
     """
-    size = jnp.abs(memory.x)
-    vanished = jnp.abs(z) < jnp.minimum(constants.VANISHED * epsilon(z) * memory.extent, size)
-    return jnp.where(vanished, 0, z), jnp.where(vanished, 0, jnp.maximum(memory.extent, size))
+    size, limit = jnp.abs(memory.x), constants.VANISHED * epsilon(z) * memory.extent
+    vanished = jnp.abs(z) < jnp.minimum(limit, size)
+    # Unknowns that vanish at different rates must be tried at 0 together.
+    effect = jnp.max(jnp.where(vanished, memory.scale * limit, 0))
+    along = (memory.scale > 0) & (memory.scale * jnp.abs(z) < effect)
+    z = jnp.where(vanished | along, 0, z)
+    return z, jnp.where(vanished, 0, jnp.maximum(memory.extent, size))
 
 
 def rescaled(setup: Setup, memory: Memory, local: Local, wanted: jax.Array) -> tuple[Memory, Local]:
