@@ -64,13 +64,13 @@ def test_new_length_or_model_compiles_only_the_model(compilations):
     assert [name for name in compilations if "proxlin" in name] == ["jit(proxlin_model)"] * 2
 
 
-def test_jitted_solve_is_one_loop_that_evaluates_c_at_one_place():
+def test_jitted_solve_evaluates_c_at_few_places():
     def solve(t, y):
         return pl.least_squares(lambda x: jnp.tanh(x * t) - y, 1.0).x
 
     text = jax.jit(solve).lower(*data(9)).as_text()
-    # Once with the Jacobian, and once for the Hessian.
-    assert text.count("stablehlo.tanh") == 2
+    # In the hot loop, and around it once with the Jacobian and once for the Hessian.
+    assert text.count("stablehlo.tanh") == 3
 
 
 @pytest.mark.slow
@@ -90,5 +90,5 @@ def test_own_loop_hands_a_matrix_free_start_over_to_a_factorisation():
 def test_bundle_keeps_every_leaf():
     tree = {"a": jnp.ones(()), "b": jnp.arange(3), "c": jnp.ones((200, 2)), "d": jnp.asarray(True)}
     bundle = Bundle.of([tree, tree])
-    assert len(jax.tree.leaves(bundle)) == 5
+    assert len(jax.tree.leaves(bundle)) == 4
     chex.assert_trees_all_equal(bundle.open(), [tree, tree], strict=True)

@@ -272,3 +272,39 @@ def test_masked_entries_do_not_hide_the_rest(h, method):
         pl.solve(c, [1.0, 1.0], h, args=(mask,), method=method) for mask in (-1.0, -1e20, -1e100)
     )
     assert_allclose([solution.value for solution in masked], plain.value, rtol=1e-9)
+
+
+@pytest.mark.parametrize("start", [(1, 1), (0, 0), (-5, 3), (1e3, 1e-3)])
+def test_a_float32_line_through_timestamps(start):
+    t = 1.7e9 + np.linspace(0, 2_592_000, 1000)
+    y = 20 + 3 * (t - t[0]) / 2_592_000 + 0.1 * np.sin(np.arange(1000) ** 2.0)
+    fit = pl.curve_fit(line, *map(np.float32, (t, y, start[::-1])))
+    assert_allclose([fit.x[0], fit.chi_square], [1.15687e-6, 5.0215], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_unknowns_that_vanish_at_different_rates_end_at_zero():
+    def spiral(x):
+        r = jnp.hypot(*x)
+        return (x - r * jnp.stack([jnp.cos(r), jnp.sin(r)])) ** 2 + r**2 / 200
+
+    solution = pl.solve(spiral, [1.41831, -4.79462], pl.Max())
+    assert solution.success
+    assert solution.value < 1e-30
+
+
+@quiet
+@pytest.mark.parametrize(
+    "h",
+    [pl.SquaredL2(), pl.L1Norm(), pl.Huber(0.3), (pl.L1Norm(), pl.Hinge())],
+    ids=["squares", "L1", "Huber", "hinge"],
+)
+@pytest.mark.slow(but=["squares"])
+def test_a_very_steep_entry_hides_no_descent_along_its_level_set(h):
+    def c(x, slope):
+        return line(K, *x) - np.cos(K) - 3, slope * (x.sum(keepdims=True) - 1)
+
+    least = pl.solve(c, [0.0, 0.0], h, args=(1e6,)).value
+    for start, slope in itertools.product(([0.0, 0.0], [3.0, -2.0]), (1e11, 1e12, 1e13, 1e14)):
+        solution = pl.solve(c, start, h, args=(slope,))
+        assert not solution.success or solution.value < 1.01 * least

@@ -95,7 +95,7 @@ def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _in_one_loop(axes: tuple[int, ...], *arrays: jax.Array) -> list[jax.Array]:
-    """XLA splits a long sum into three loops, unless it is one of several, so one is taken twice."""
+    """XLA splits a long sum into three loops unless it has company, so one alone is taken twice."""
     operands = list(arrays * 2 if len(arrays) == 1 else arrays)
     zeros = [np.zeros((), array.dtype) for array in operands]
     sums = jax.lax.reduce(operands, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)

@@ -104,4 +104,4 @@ def check_not_pairs(bounds: Any) -> None:
     )
     if a == c or b == d:
         raise ValueError(message)
-    warnings.warn(message, stacklevel=3)
+    warnings.warn(message, stacklevel=5)

@@ -188,9 +188,9 @@ def triangular_factor(matrix: np.ndarray) -> np.ndarray:
         inflation = np.sum(np.linalg.inv(upper) ** 2, axis=1) * np.diagonal(gram)
         if np.all(inflation < _MOST_INFLATION) and np.all(np.diagonal(gram) > 1e-290):
             return upper.astype(matrix.dtype)
-    upper = np.linalg.qr(wide, mode="r")
+    rows = np.asarray(np.linalg.qr(wide, mode="r"))
     with np.errstate(over="ignore"):
-        return np.pad(upper, [(0, n - len(upper)), (0, 0)]).astype(matrix.dtype)
+        return np.pad(rows, [(0, n - len(rows)), (0, 0)]).astype(matrix.dtype)
 
 
 def products_of_rows(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -253,5 +253,3 @@ def _orthonormal_rows(rows: jax.Array) -> jax.Array:
 
     result: jax.Array = jax.lax.fori_loop(0, len(rows), project, rows)
     return result
-
-

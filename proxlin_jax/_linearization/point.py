@@ -41,20 +41,35 @@ class Point(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Scales:
+class Sizes:
     """The natural sizes at a point. They change with the units of `x` and `c`, and nothing else.
 
     Attributes:
         w: A typical norm of a subgradient of `h`, as `c` is of its argument.
-        rows: The weight of each entry of `c` in the columns' norms.
         columns: The effect of each unknown on `c`: its column's norm, or its curvature if more.
-        terms: `|J| |x|`, to which the rounding error of each entry of `c` is proportional.
     """
 
     w: jax.Array
     c: jax.Array
-    rows: jax.Array
     columns: jax.Array
+
+    def positive(self, columns: jax.Array, x: jax.Array) -> jax.Array:
+        """Return `columns` as a scale. An unknown without effect is measured by its own size."""
+        tiny = float(jnp.finfo(x.dtype).tiny)
+        fallback = jnp.maximum(divide(self.c, jnp.abs(x), self.c), tiny)
+        return jnp.where(columns > tiny, columns, fallback)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scales(Sizes):
+    """Those sizes, and the ones that are as long as `c`.
+
+    Attributes:
+        rows: The weight of each entry of `c` in the columns' norms.
+        terms: `|J| |x|`, to which the rounding error of each entry of `c` is proportional.
+    """
+
+    rows: jax.Array
     terms: jax.Array
 
     @classmethod
@@ -77,10 +92,4 @@ class Scales:
         if curvature is not None:
             curvatures = jnp.sqrt(jnp.abs(curvature.diagonal())) * jnp.sqrt(c_size / w_size)
             columns = jnp.maximum(columns, curvatures)
-        return cls(w_size, c_size, rows, columns, terms)
-
-    def positive(self, columns: jax.Array, x: jax.Array) -> jax.Array:
-        """Return `columns` as a scale. An unknown without effect is measured by its own size."""
-        tiny = float(jnp.finfo(x.dtype).tiny)
-        fallback = jnp.maximum(divide(self.c, jnp.abs(x), self.c), tiny)
-        return jnp.where(columns > tiny, columns, fallback)
+        return cls(w_size, c_size, columns, rows, terms)

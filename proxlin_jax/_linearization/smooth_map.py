@@ -156,9 +156,14 @@ class SmoothMap:
         large = isinstance(m, int) and m >= n and m * n >= _FEWEST_FUSED
         if not (large and self._has_forward) or self.is_grey:
             return self.dense(x)
-        y, jvp = jax.linearize(self._function, x)
-        jvp, seeds = with_short_sums_written_out(jvp, x), jnp.eye(n, dtype=x.dtype)
-        columns = jax.vmap(jvp)(seeds) if n <= _MOST_COLUMNS_AT_ONCE else jax.lax.map(jvp, seeds)
+
+        def linearized(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            y, jvp = jax.linearize(self._function, x)
+            jvp, seeds = with_short_sums_written_out(jvp, x), jnp.eye(n, dtype=x.dtype)
+            at_once = n <= _MOST_COLUMNS_AT_ONCE
+            return y, jax.vmap(jvp)(seeds) if at_once else jax.lax.map(jvp, seeds)
+
+        y, columns = with_short_sums_written_out(linearized, x)(x)
         return y, Dense.of(columns), tally(c=1, jvp=n)
 
     def blank_matrix(self) -> Matrix:

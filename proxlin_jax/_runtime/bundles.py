@@ -34,7 +34,9 @@ class Bundle:
             if group is not None:
                 groups.setdefault(group, []).append(leaf.astype(group))
         apart = [leaf for leaf, (*_, group) in zip(leaves, types, strict=True) if group is None]
-        return cls({name: _joined(group) for name, group in groups.items()}, apart, structure, types)
+        return cls(
+            {name: _joined(group) for name, group in groups.items()}, apart, structure, types
+        )
 
     def open(self) -> Any:
         """Return the pytree."""

@@ -51,7 +51,9 @@ def cond(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
     """Do the same by a branch, which copies `value` but out of which XLA moves nothing."""
     anyone, this_one = _poll(jnp.asarray(condition))
     value = varying(value)
-    return cast(T, jax.lax.cond(anyone, lambda v: select(this_one, update(v), v), lambda v: v, value))
+    return cast(
+        T, jax.lax.cond(anyone, lambda v: select(this_one, update(v), v), lambda v: v, value)
+    )
 
 
 @jax.custom_batching.custom_vmap

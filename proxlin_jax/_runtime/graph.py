@@ -5,7 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 # The parameter in which each kind of call keeps its body.
-_BODIES = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
+_BODIES = {
+    "jit": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 
 
 @dataclasses.dataclass(eq=False)

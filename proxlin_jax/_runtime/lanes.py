@@ -66,7 +66,10 @@ def _loop(advance: Callable[..., Any], start: tuple[T, jax.Array], *, once: bool
         def with_axis(array: jax.Array, own: bool) -> jax.Array:
             return array if own else jax.lax.broadcast(array, (size,))
 
-        start, axes = jax.tree.map(with_axis, start, mapped[1]), [0 if k else None for k in mapped[0]]
+        start, axes = (
+            jax.tree.map(with_axis, start, mapped[1]),
+            [0 if k else None for k in mapped[0]],
+        )
         width = _width(size, largest_array(program.jaxpr)) if isinstance(size, int) else size
         if width == size:
             end = jax.vmap(plain, (axes, 0))(captured, start)

@@ -1,4 +1,4 @@
-"""Writing out the short sums of a linear map, as over the three coordinates of a point.
+"""Writing out the short sums of a program, as over the three coordinates of a point.
 
 XLA hands a reduction or a batched product to a library, which is slow where each has few terms.
 """
@@ -19,9 +19,9 @@ from .graph import Operation, Value, flatten
 _MOST_TERMS, _MOST_ROWS = 8, 64
 
 
-def with_short_sums_written_out(function: Callable[[jax.Array], jax.Array], like: Any) -> Any:
+def with_short_sums_written_out(function: Callable[[jax.Array], Any], like: Any) -> Any:
     """Return the same function of one array. Its values change only by rounding."""
-    traced = jax.make_jaxpr(function)(like)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(like)
     if traced.effects:
         return function
 
@@ -35,7 +35,7 @@ def with_short_sums_written_out(function: Callable[[jax.Array], jax.Array], like
             results = _written_out(operation, arrays) or operation(*arrays)
             for value, result in zip(operation.outputs, results, strict=True):
                 value.array = result
-        return outputs[0].array
+        return jax.tree.unflatten(jax.tree.structure(shapes), [value.array for value in outputs])
 
     return rewritten
 

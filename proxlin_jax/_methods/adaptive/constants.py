@@ -43,7 +43,7 @@ FEWEST_PLAIN_STEPS = 10  # A hot loop goes without for this long, since most fit
 ESCAPE_SHARE = 0.1  # The first step from a saddle point aims at this share of the objective,
 ESCAPE_SHRINK = 100.0  # and each later pair, one for each sign, at this much less.
 MOST_ESCAPES = 10
-MOST_SEARCHED = 16  # With more unknowns, a hot loop spares that search where it can,
+MOST_SEARCHED = 2**17  # Where `m n²` is more, a hot loop spares that search where it can,
 NUDGE = 0.01  # and breaks symmetries by an error of this share in its first step.
 
 # Stagnation. A pass without visible progress adds `WASTED` to a count, or 1 if it learnt something.

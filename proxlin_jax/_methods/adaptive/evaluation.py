@@ -76,7 +76,11 @@ def with_hessian(c: SmoothMap, evaluation: Evaluation, request: Request) -> Eval
 
 def evaluate_trial(setup: Setup, memory: Memory, local: Local, running: jax.Array) -> Evaluation:
     """Evaluate the trial point, with no more than this kind of problem needs."""
-    problem, request, jacobian = setup.problem, request_at_trial(memory, local), local.point.jacobian
+    problem, request, jacobian = (
+        setup.problem,
+        request_at_trial(memory, local),
+        local.point.jacobian,
+    )
     c = problem.c
     if jacobian is None:
         return Evaluation(c(request.x), None, None, tally(c=1))
@@ -98,7 +102,6 @@ def compare(setup: Setup, memory: Memory, local: Local, trial: Point) -> tuple[T
     The reductions are sums of changes, entry by entry, so a huge residual does not drown the rest.
     """
     problem, point, h, change = setup.problem, local.point, setup.problem.h, None
-    assert local.noise is not None
     error = _change(setup, point, trial) - local.image
     error = jnp.where(jnp.abs(error) <= local.noise, 0, error)
     actual = -h.change(point.c, local.image + error) - problem.g_change(point.x, trial.x)

@@ -19,9 +19,19 @@ from ..base import Method, Phase, State, Tolerance, first_state
 from . import constants
 from .evaluation import Evaluation, evaluate_trial, with_hessian
 from .normal_equations import Normal, suits_normal_equations
-from .passes import Carried, Hot, descend, descends, examination, examine, examined_point, reported, update
+from .passes import (
+    Carried,
+    Hot,
+    descend,
+    descends,
+    examination,
+    examine,
+    examined_point,
+    reported,
+    update,
+)
 from .scaling import first_damping
-from .state import Purpose, Setup, blank_local, blank_memory
+from .state import Purpose, Setup, Stored, blank_local, blank_memory
 
 
 class _Handover(NamedTuple):
@@ -138,7 +148,10 @@ class Adaptive(Method):
         return following
 
     def _fits_pattern(self, problem: Composite, state: State) -> jax.Array:
-        memory, (x, _, norms, jacobian, _) = state._memory.hot.open().memory, state._memory.local.point
+        memory, (x, _, norms, jacobian, _) = (
+            state._memory.hot.open().memory,
+            state._memory.local.point,
+        )
         if jacobian is None:
             return jnp.asarray(True)
         return memory.in_units(problem.c).fits_pattern(x, jacobian, norms) | ~memory.defined
@@ -148,7 +161,8 @@ def _blank(setup: Setup, x: jax.Array, key: jax.Array | None) -> Carried:
     normal = Normal.blank(x) if setup.has_hot_loop else None
     memory, local = blank_memory(setup.problem, x), blank_local(setup, x, key)
     hot = Hot(memory, normal, jnp.asarray(False), jnp.int32(Status.RUNNING), tally())
-    return Carried(Bundle.of(hot), local, local.guess.w)
+    kept = Stored(local.point.c, local.guess, local.image) if setup.has_hot_loop else local
+    return Carried(Bundle.of(hot), kept, local.guess.w)
 
 
 def _pass(setup: Setup, state: State) -> State:
@@ -176,7 +190,9 @@ def _round(setup: Setup, state: State) -> State:
         hot = carried.hot.open()
         evaluation = evaluate(examined_point(hot))
         request = examination(setup, hot, evaluation.c)
-        evaluation = with_hessian(c, evaluation, request._replace(hessian=request.hessian & running))
+        evaluation = with_hessian(
+            c, evaluation, request._replace(hessian=request.hessian & running)
+        )
         return examine(setup, carried, evaluation, running, stepping=True)[0]
 
     hot = lanes.repeat(hot_pass, carried.hot, going)

@@ -15,7 +15,7 @@ from ..._core.numerics import divide, epsilon, inner, irregular, magnitude
 from ..._linalg.curvature import Curvature
 from ..._linalg.dense import inverse_of, products_of_rows
 from ..._linalg.jacobians import Dense
-from ..._linearization.point import Scales
+from ..._linearization.point import Sizes
 from ..._linearization.problem import Composite
 from ..._subsolvers.choice import is_small
 from . import constants
@@ -50,12 +50,12 @@ class Normal(NamedTuple):
         one = jnp.ones((), x.dtype)
         return cls(jnp.zeros((x.size, x.size), x.dtype), 0 * x, jnp.ones_like(x), (one, one))
 
-    def scales(self, memory: Memory) -> Scales:
-        """Return the sizes at the current point, without those that are as long as `c`."""
-        return Scales(*self.sizes, None, memory.norms, None)  # type: ignore[arg-type]
+    def scales(self, memory: Memory) -> Sizes:
+        """Return the sizes at the current point."""
+        return Sizes(*self.sizes, memory.norms)
 
     def rounding(self, memory: Memory) -> jax.Array:
-        """Return the objective's rounding error, with `‖w‖ Σ ‖Jⱼ‖ |xⱼ|` in place of `|w|·|J||x|`."""
+        """Return the objective's rounding error, with `‖w‖ Σ ‖Jⱼ‖ |xⱼ|` for `|w|·|J||x|`."""
         w_size, c_size = self.sizes
         terms = constants.ROUNDING * jnp.sum(memory.norms * jnp.abs(memory.x))
         return epsilon(terms) * w_size * (terms + c_size)
@@ -115,7 +115,7 @@ def compare(memory: Memory, old: Normal, new: Normal, value: jax.Array, norms: j
 
 
 def solve(
-    setup: Setup, memory: Memory, normal: Normal, x: jax.Array, scales: Scales
+    setup: Setup, memory: Memory, normal: Normal, x: jax.Array, scales: Sizes
 ) -> tuple[jax.Array, Proposal]:
     """Return the damped step's end, from `x` with this model, and what the step predicts."""
     g, (matrix, gradient, units, _) = setup.problem.g, normal
@@ -123,7 +123,7 @@ def solve(
     # XLA stores a square root, and would otherwise work out the damping again for every entry.
     diagonal = jnp.square(jnp.sqrt(step_damping(memory)) * scale / units)
     damped = matrix + np.eye(x.size, dtype=x.dtype) * diagonal
-    if x.size > constants.MOST_SEARCHED:
+    if _spares_search(setup):
         # The gradient is nudged in the scaled unknowns, so that their units do not matter.
         size = magnitude(gradient * units / scale) / x.size**0.5
         nudge = constants.NUDGE * irregular(x) * size * scale / units
@@ -137,7 +137,9 @@ def solve(
         z, y, inverse = _within_bounds(setup, damped, gradient, x, units)
         slope = gradient + matrix @ y
         predicted = -inner(y, gradient + slope) / 2
-        residual, pull = (jnp.where(_is_held(setup, *at), 0, at[1]) for at in ((z, slope), (x, gradient)))
+        residual, pull = (
+            jnp.where(_is_held(setup, *at), 0, at[1]) for at in ((z, slope), (x, gradient))
+        )
         # The bounds were guessed well enough if no one unknown could add much to the gain.
         left = jnp.where(_is_held(setup, z, slope + diagonal * y), 0, slope + diagonal * y)
         exact = jnp.max(left**2 / _diagonal(damped)) <= constants.POOR * predicted + memory.rounding
@@ -205,13 +207,19 @@ def normal_cone(setup: Setup, x: jax.Array, gradient: jax.Array) -> jax.Array:
     return jnp.where(_is_held(setup, x, gradient), -gradient, 0)
 
 
-def may_be_saddle(memory: Memory, normal: Normal) -> jax.Array:
+def _spares_search(setup: Setup) -> bool:
+    """Tell whether the Hessian costs too much to be formed at the end of every fit."""
+    m, n = setup.problem.c.shape
+    return isinstance(m, int) and m * n * n > constants.MOST_SEARCHED
+
+
+def may_be_saddle(setup: Setup, memory: Memory, normal: Normal) -> jax.Array:
     """Tell whether the Hessian is needed to show that a stationary point is a minimum.
 
     Where `J` has full rank, a saddle point repels Gauss-Newton steps. They reach it only by an
     exact symmetry, which the nudge in the first step has broken.
     """
-    if memory.x.size <= constants.MOST_SEARCHED:
+    if not _spares_search(setup):
         return jnp.asarray(True)
     inflation = _inflation(normal.matrix, inverse_of(normal.matrix))
     return (memory.steps < 3) | ~(inflation < epsilon(inflation) ** -0.5)
@@ -231,7 +239,10 @@ def is_convex(setup: Setup, memory: Memory, normal: Normal, curvature: Curvature
     matrix += np.eye(x.size, dtype=x.dtype) * (slight_damping(memory, scales) * diagonal)
     if setup.problem.g is not None:
         # A bound whose multiplier is about 0 holds on one side only, and so blocks no escape.
-        firm = jnp.abs(normal.gradient) * normal.units > epsilon(x) ** (1 / 3) * scales.w * memory.norms
+        firm = (
+            jnp.abs(normal.gradient) * normal.units
+            > epsilon(x) ** (1 / 3) * scales.w * memory.norms
+        )
         held = firm & _is_held(setup, x, normal.gradient)
         matrix = jnp.where(held | held[:, None], np.eye(x.size, dtype=x.dtype), matrix)
     return jnp.all(_diagonal(inverse_of(matrix)) > 0)

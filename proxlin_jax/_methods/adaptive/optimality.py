@@ -68,7 +68,9 @@ class Candidate(NamedTuple):
     def rounding_error(self) -> jax.Array:
         """Return the change of the objective that rounding hides."""
         own = objective_size(self.h, self.scales, self.value)
-        own += constants.ROUNDING_AT_ZERO * epsilon(own) * self.scales.w * self.scales.c  # For 0 at 0.
+        own += (
+            constants.ROUNDING_AT_ZERO * epsilon(own) * self.scales.w * self.scales.c
+        )  # For 0 at 0.
         return epsilon(own) * (constants.ROUNDING * self.sensitivity() + own)
 
 

@@ -10,7 +10,7 @@ subsolver. Every other problem takes each of its steps by the subsolver, in `upd
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ from .matrix_free import drift_after, with_fresh_norms
 from .normal_equations import Normal
 from .optimality import Candidate, probes_rows
 from .scaling import is_starting, measured, rescaled, snap_to_zero
-from .state import Local, Memory, Outcome, Purpose, Reason, Setup
+from .state import Local, Memory, Outcome, Purpose, Reason, Setup, Stored
 from .step import Base, Task, hessian_is_cheap, propose
 from .termination import candidate_of, has_diverged, status_of, succeeds
 
@@ -55,7 +55,7 @@ class Carried(NamedTuple):
     """All that the method keeps: a `Hot` as a bundle, and the dual point that it reports."""
 
     hot: Bundle
-    local: Local
+    local: Any  # `Stored` if there is a hot loop, and otherwise `Local`.
     w: jax.Array
 
 
@@ -134,7 +134,7 @@ def examination(setup: Setup, hot: Hot, c: jax.Array) -> Request:
     # An objective at 0 to rounding is no saddle.
     ending = (memory.reason != Reason.NONE) & ~memory.proposal.negligible
     assert hot.normal is not None
-    ending &= normal_equations.may_be_saddle(memory, hot.normal)
+    ending &= normal_equations.may_be_saddle(setup, memory, hot.normal)
     wanted = hot.paused & (memory.curved | ending | (memory.outcome == Outcome.TRAPPED))
     return Request(examined_point(hot), unit * setup.problem.h.gradient(unit * c), wanted)
 
@@ -147,59 +147,67 @@ def examine(
     Also tell whether that took the subsolver. Without `stepping` the subsolver is not compiled,
     and if it was needed, the state is of no use.
     """
-    hot, stored, h = carried.hot.open(), carried.local, setup.problem.h
-    memory, correcting = hot.memory, hot.memory.outcome == Outcome.CORRECTING
-    x, curved = jnp.where(correcting, memory.z, memory.x), examination(setup, hot, evaluation.c)[2]
-    point = evaluation.point(setup, memory, x, curved)
-    # Derivatives from beside the point come with the wrong `c`.
-    point = point._replace(c=jnp.where(jnp.all(examined_point(hot) == x), point.c, stored.point.c))
-    assert isinstance(point.jacobian, Dense)
-    convex = jnp.asarray(True)
-    if point.curvature is not None:
-        convex = ~curved | normal_equations.is_convex(setup, memory, hot.normal, point.curvature)
-
-    has_dual, w = memory.proposal.has_dual & hot.paused, h.gradient(point.c)
-    v = normal_equations.normal_cone(setup, x, point.jacobian.vjp(w))
-    local = stored._replace(
-        point=point,
-        guess=select(has_dual, stored.guess, stored.guess._replace(w=w, v=v)),
-        image=jnp.where(has_dual & ~correcting, stored.point.c + stored.image - point.c, 0),
-    )
-    memory = memory._replace(
-        norms=jnp.where(correcting, memory.norms, point.norms),
-        defined=memory.defined | point.is_finite,
+    hot, no = carried.hot.open(), jnp.asarray(False)
+    local, convex = _local(setup, hot, carried.local, evaluation)
+    correcting = hot.memory.outcome == Outcome.CORRECTING
+    memory = hot.memory._replace(
+        norms=jnp.where(correcting, hot.memory.norms, local.point.norms),
+        defined=hot.memory.defined | local.point.is_finite,
     )
     memory, local = rescaled(setup, memory, local, ~correcting)
-    candidate = candidate_of(setup, memory, local, Scales.at(h, local.point))
-    assert local.point.jacobian is not None
-    passed, least = succeeds(setup, memory, candidate, local.point.jacobian)
-    passed, least = (hot.paused & (memory.reason != Reason.NONE) & a for a in (passed, least))
+    (x, c, _, jacobian, _), scales = local.point, Scales.at(setup.problem.h, local.point)
+    assert isinstance(jacobian, Dense)
+
+    candidate, ending = candidate_of(setup, memory, local, scales), memory.reason != Reason.NONE
+    passed, least = (hot.paused & ending & a for a in succeeds(setup, memory, candidate, jacobian))
     stationary = passed | least | (memory.outcome == Outcome.TRAPPED)
     task = _task(setup, memory, running & hot.paused, stationary, least | convex, ~memory.defined)
-    no, needed = jnp.asarray(False), task.step | task.escape | task.derivatives
     status, operations = status_of(setup, memory, stationary, no), hot.tally + evaluation.tally
-    following = Bundle.of(hot._replace(paused=no, status=status, tally=operations)), stored
+    following = Bundle.of(hot._replace(paused=no, status=status, tally=operations)), carried.local
+    # XLA would compile each scalar that a branch reads as an operation of its own.
     given = Bundle.of((memory, task, stationary))
 
-    def take_step(kept: tuple[Bundle, Local], wanted: jax.Array) -> tuple[Bundle, Local]:
-        (memory, task, stationary), hot, point = given.open(), kept[0].open(), local.point
-        assert isinstance(point.jacobian, Dense)
+    def take_step(kept: tuple[Bundle, Stored], wanted: jax.Array) -> tuple[Bundle, Stored]:
+        (memory, task, stationary), hot = given.open(), kept[0].open()
+        outcome, task = memory.outcome, Task(*(wanted & due for due in task))
         # The hot loop has let the scale fade already.
-        unmoved = memory._replace(outcome=jnp.int32(Outcome.ADOPTED))
-        measures = measured(setup, unmoved, candidate.scales, candidate.rounding_error())
-        memory, correcting = measures._replace(outcome=memory.outcome), memory.outcome == Outcome.CORRECTING
-        normal = normal_equations.summarize(setup, memory, point.c, point.jacobian)[0]
+        memory = memory._replace(outcome=jnp.int32(Outcome.ADOPTED))
+        memory = measured(setup, memory, scales, candidate.rounding_error())
+        memory, correcting = memory._replace(outcome=outcome), outcome == Outcome.CORRECTING
+        normal = normal_equations.summarize(setup, memory, c, jacobian)[0]
         normal = select(correcting | ~memory.defined, hot.normal, normal)
-        base, due = Base(x, point.c, point.jacobian, candidate.scales), (wanted & t for t in task)
-        memory, held, solving = propose(setup, memory, local, base, Task(*due))
+        memory, solved, solving = propose(setup, memory, local, Base(x, c, jacobian, scales), task)
         status = status_of(setup, memory, stationary, task.escape & _is_escaping(memory))
-        c = jnp.where(correcting, kept[1].point.c, point.c)
-        held = stored._replace(point=stored.point._replace(c=c), guess=held.guess, image=held.image)
-        return Bundle.of(Hot(memory, normal, no, status, hot.tally + solving)), held
+        stored = Stored(jnp.where(correcting, kept[1].c, c), solved.guess, solved.image)
+        return Bundle.of(Hot(memory, normal, no, status, hot.tally + solving)), stored
 
+    needed = task.step | task.escape | task.derivatives
     if stepping:
         following = lanes.when(needed, take_step, following)
     return Carried(*following, _dual(memory, candidate.w, passed, least)), needed
+
+
+def _local(
+    setup: Setup, hot: Hot, stored: Stored, evaluation: Evaluation
+) -> tuple[Local, jax.Array]:
+    """Return the examined point with a dual point, and whether it is surely no saddle."""
+    memory, correcting = hot.memory, hot.memory.outcome == Outcome.CORRECTING
+    x, curved = jnp.where(correcting, memory.z, memory.x), examination(setup, hot, evaluation.c)[2]
+    point, convex = evaluation.point(setup, memory, x, curved), ~curved
+    # Derivatives from beside the point come with the wrong `c`.
+    point = point._replace(c=jnp.where(jnp.all(examined_point(hot) == x), point.c, stored.c))
+    assert hot.normal is not None
+    assert point.jacobian is not None
+    if point.curvature is None:
+        convex = jnp.asarray(True)
+    else:
+        convex |= normal_equations.is_convex(setup, memory, hot.normal, point.curvature)
+
+    has_dual, w = memory.proposal.has_dual & hot.paused, setup.problem.h.gradient(point.c)
+    v = normal_equations.normal_cone(setup, x, point.jacobian.vjp(w))
+    guess = select(has_dual, stored.guess, stored.guess._replace(w=w, v=v))
+    image = jnp.where(has_dual & ~correcting, stored.c + stored.image - point.c, 0)
+    return Local(point, guess, image, jnp.zeros_like(image), curved, None), convex
 
 
 def update(setup: Setup, carried: Carried, evaluation: Evaluation, running: jax.Array) -> Carried:

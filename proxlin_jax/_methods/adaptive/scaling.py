@@ -1,18 +1,18 @@
-"""The sizes that steer a solve: the scale of the unknowns, the first damping, and the unit of `c`."""
+"""The sizes that steer a solve: the scale of the unknowns, the first damping, the unit of `c`."""
 
 import jax
 import jax.numpy as jnp
 
 from ..._core.numerics import epsilon, norm
 from ..._linalg.sparse_factor import is_drawn_out
-from ..._linearization.point import Scales
+from ..._linearization.point import Sizes
 from . import constants
 from .state import Local, Memory, Outcome, Setup
 
 _LARGEST_UNIT = 2.0**120
 
 
-def measured(setup: Setup, memory: Memory, scales: Scales, rounding: jax.Array) -> Memory:
+def measured(setup: Setup, memory: Memory, scales: Sizes, rounding: jax.Array) -> Memory:
     """Record the current point's sizes. Once its derivatives are first known, set the damping."""
     problem, now = setup.problem, is_starting(memory)
     natural, pattern = scales.w / scales.c, problem.c.pattern
@@ -46,7 +46,7 @@ def first_damping(natural: jax.Array, warm: jax.Array, *, needed: bool) -> jax.A
     return jnp.where((warm > 0) & (warm < constants.WARM_DAMPING * cold), warm, cold)
 
 
-def _next_scale(setup: Setup, memory: Memory, scales: Scales) -> jax.Array:
+def _next_scale(setup: Setup, memory: Memory, scales: Sizes) -> jax.Array:
     """Return `D`: each unknown's effect on `c`, or more, with a fading memory (Moré, 1978).
 
     By the columns alone, the unknown with the least effect would take the longest step. So far
@@ -104,9 +104,7 @@ def rescaled(setup: Setup, memory: Memory, local: Local, wanted: jax.Array) -> t
     return memory._replace(
         value=jnp.where(wanted, setup.problem.value(point.x, point.c), memory.value),
         norms=factor * memory.norms,
-        proposal=proposal._replace(
-            norm=factor * proposal.norm, gap=factor * proposal.gap * factor
-        ),
+        proposal=proposal._replace(norm=factor * proposal.norm, gap=factor * proposal.gap * factor),
         scale=factor * memory.scale,
         last_norm=factor * memory.last_norm,
         unit=factor * memory.unit,

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ..._linearization.point import Point
 from ..._linearization.problem import Composite
 from ..._linearization.smooth_map import SmoothMap
 from ..._subsolvers.choice import is_small
-from ..._subsolvers.model import Guess, Subsolver
+from ..._subsolvers.model import Subsolver
 from ..base import Tolerance
 
 
@@ -203,24 +203,40 @@ class Memory(NamedTuple):
         return self.outcome <= int(Outcome.ACCEPTED)
 
 
+class Dual(NamedTuple):
+    """The last subproblem's dual point, with `v` per unit of `x`, and the rest of a `Guess`."""
+
+    w: jax.Array
+    v: jax.Array
+    notes: Any
+    key: jax.Array | None
+
+
 class Local(NamedTuple):
     """The arrays as long as `c` that a subsolver and the test of success read.
 
     Attributes:
-        point: The current point with its derivatives. A hot loop keeps none between passes.
-        guess: The last subproblem's dual point, with `v` per unit of `x` and no `step_norm`.
-        image: That dual point is a subgradient of `h` at `point.c + image`.
+        point: The current point with its derivatives.
+        image: The dual point is a subgradient of `h` at `point.c + image`.
         noise: The rounding error of each entry of `c`.
         wants_hessian: Whether the trial point is to be evaluated with the Hessian of `w·c`.
         drift: The relative change of a matrix-free Jacobian since its norms were estimated.
     """
 
     point: Point
-    guess: Guess
+    guess: Dual
     image: jax.Array
-    noise: jax.Array | None
+    noise: jax.Array
     wants_hessian: jax.Array
     drift: jax.Array | None
+
+
+class Stored(NamedTuple):
+    """All that a solve with a hot loop keeps of `Local`, from one step by the subsolver."""
+
+    c: jax.Array
+    guess: Dual
+    image: jax.Array
 
 
 def blank_memory(problem: Composite, x: jax.Array) -> Memory:
@@ -264,10 +280,8 @@ def blank_local(setup: Setup, x: jax.Array, key: jax.Array | None) -> Local:
     h, c, linear = problem.h, problem.h.layout.zeros(), problem.h.function._has_linear_part
     # The multiplier of a linear entry is known at once, and only its curvature bounds a step.
     w = problem.first_dual(h.moreau(c, c, 1.0)[1] if linear else c)
-    guess = Guess(w, zeros, None, setup.subsolver._blank_notes(h))  # type: ignore[arg-type]
+    guess = Dual(w, zeros, setup.subsolver._blank_notes(h), None)
     local = Local(Point(x, c, zeros, None, None), guess, c, c, jnp.asarray(linear), None)
-    if setup.has_hot_loop:
-        return Local(Point(None, c, None, None, None), guess, c, None, None, None)
     if setup.is_matrix_free:
         key = jax.random.key(0) if key is None else key
         return local._replace(guess=guess._replace(key=key), drift=jnp.zeros((), x.dtype))

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 from ..._core.counts import Counts, tally
 from ..._core.numerics import divide, epsilon, inner, magnitude
 from ..._linalg.jacobians import Jacobian
-from ..._linearization.point import Scales
+from ..._linearization.point import Scales, Sizes
 from ..._runtime.control import computed_once, select, when
 from ..._subsolvers.choice import is_small
 from ..._subsolvers.fast_gradient import BRISK_STEPS
-from ..._subsolvers.model import Accuracy, Model, Step
+from ..._subsolvers.model import Accuracy, Guess, Model, Step
 from . import constants
 from .matrix_free import search_for_descent, with_hessian_products
 from .optimality import objective_size
 from .scaling import snap_to_zero
-from .state import Local, Memory, Outcome, Proposal, Purpose, Setup
+from .state import Dual, Local, Memory, Outcome, Proposal, Purpose, Setup
 
 
 class Base(NamedTuple):
@@ -55,16 +55,18 @@ def propose(
     damping = jnp.where(task.escape, slight_damping(memory, base.scales), step_damping(memory))
     model = _model(setup, memory, local, base, damping)
     model, operations = with_hessian_products(setup, memory, local, model)
-    guess = local.guess._replace(v=local.guess.v / model.scale, step_norm=memory.proposal.norm)
+    w, v, notes, key = local.guess
+    guess = Guess(w, v / model.scale, memory.proposal.norm, notes, key)
     convex = subsolver._prepare(model, guess, task.escape)
     step = subsolver._solve(convex, guess, _accuracy(setup, memory, task.step))
-    following = guess.after(step)
-    proposal = _proposal(setup, memory, model, step, base.scales)._replace(norm=following.step_norm)
-    following = following._replace(v=following.v * model.scale, step_norm=None)  # type: ignore[arg-type]
+    w, v, norm, notes, key = guess.after(step)
+    proposal = _proposal(setup, memory, model, step, base.scales)._replace(norm=norm)
 
     direction, searching = convex.curvature and convex.curvature.direction, tally()
     if setup.is_matrix_free:
-        direction, searching = search_for_descent(setup, memory, local, (convex, guess), task.escape)
+        direction, searching = search_for_descent(
+            setup, memory, local, (convex, guess), task.escape
+        )
     can_escape, exit_point, escape = _escape(model, direction, memory, base.scales)
     escaping = computed_once(task.escape & can_escape)
 
@@ -77,7 +79,7 @@ def propose(
         purpose=jnp.where(task.derivatives, jnp.int32(Purpose.DERIVATIVES), purpose),
     )
     local = local._replace(
-        guess=select(fresh, following, local.guess),
+        guess=select(fresh, Dual(w, v * model.scale, notes, key), local.guess),
         image=jnp.where(task.step, step.image + jnp.where(correcting, local.image, 0), 0),
         wants_hessian=_wants_hessian(setup, memory),
     )
@@ -91,7 +93,7 @@ def step_damping(memory: Memory) -> jax.Array:
     return memory.damping * jnp.exp(jnp.log(constants.CORRECTION_DAMPING) * corrections)
 
 
-def slight_damping(memory: Memory, scales: Scales) -> jax.Array:
+def slight_damping(memory: Memory, scales: Sizes) -> jax.Array:
     """Return a damping that hides no negative curvature but that of rounding."""
     return jnp.minimum(memory.damping, epsilon(memory.x) ** 0.5 * scales.w / scales.c)
 
@@ -166,7 +168,7 @@ def _proposal(setup: Setup, memory: Memory, model: Model, step: Step, scales: Sc
 def graded(
     setup: Setup,
     memory: Memory,
-    scales: Scales,
+    scales: Sizes,
     d: jax.Array,
     *,
     predicted: jax.Array,

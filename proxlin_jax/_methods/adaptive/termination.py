@@ -117,7 +117,9 @@ def has_diverged(setup: Setup, memory: Memory) -> jax.Array:
     return jnp.any((size > huge) & (epsilon(size) * size > jnp.abs(setup.problem.x0)))
 
 
-def status_of(setup: Setup, memory: Memory, stationary: jax.Array, escaping: jax.Array) -> jax.Array:
+def status_of(
+    setup: Setup, memory: Memory, stationary: jax.Array, escaping: jax.Array
+) -> jax.Array:
     """Return the status, given whether the point is stationary and whether a step leaves it."""
     counters, value = memory.counters, memory.value
     undefined = ~memory.defined & (counters.attempts > constants.MOST_SAMPLES)

@@ -87,7 +87,7 @@ class Stepwise:
     def _round(self, passes: "_Passes", stage: programs.Stage) -> programs.Stage:
         """Run the hot loop, and examine the point at which it stops."""
         assert stage.hot is not None
-        carry, (hot, first), (head, w) = stage
+        carry, (hot, first), (head, w) = stage.carry, stage.hot, stage.query
         while True:
             answer, evaluated = self.answer(Query(head, w)), head
             hot, head = passes(programs.descend, hot, first, answer[:2], answer[3])
@@ -155,5 +155,3 @@ def _flat(size: int, dtype: np.dtype) -> Layout:
 def _on_device(array: Any) -> Any:
     """Move a large array once. A small one travels faster with each call."""
     return jax.device_put(array) if np.size(array) > 4096 else array
-
-

@@ -94,10 +94,12 @@ def _loop(given: Given, answer: tuple[Any, ...] | None = None) -> tuple[Loop, Se
 
 def _stage(loop: Loop, setup: Setup, carry: Carry, stepping: Any = False) -> Stage:
     hot, local, _ = carry.state._memory
-    x, w, hessian = request_at_trial(hot.open().memory, local)
+    memory = hot.open().memory
+    plain = memory.z, local.guess.w, False
+    x, w, hessian = plain if setup.has_hot_loop else request_at_trial(memory, local)
     following = int(Next.DESCEND if setup.has_hot_loop else Next.UPDATE) * loop.going(carry)
     following = jnp.where(stepping, int(Next.STEP), following)
-    query = Query(Query.head_of(following, not setup.has_hot_loop and hessian, x), w)
+    query = Query(Query.head_of(following, hessian, x), w)
     return Stage(Bundle.of(carry), (hot, carry.state.steps) if setup.has_hot_loop else None, query)
 
 
