@@ -108,5 +108,5 @@ class Cache:
 PREFIX = "proxlin_"
 
 # The executable of a whole solve takes about 25 MB and 800 memory maps, and Linux allows a process
-# 65,530 maps. A model with its Jacobian takes a twentieth of that.
-LARGE, SMALL = Cache(16), Cache(128)
+# 65,530 maps. One pass takes a third of that, and a model with its Jacobian a twentieth.
+LARGE, PASSES, SMALL = Cache(16), Cache(64), Cache(128)

@@ -98,7 +98,8 @@ def _ratio(memory: Memory, trial: Trial) -> jax.Array:
     ratio = jnp.where(proposal.predicted > 0, actual / proposal.predicted, -1)
     ratio = jnp.where((proposal.predicted == 0) & ~proposal.solved, -jnp.inf, ratio)  # It gave up.
     # Where rounding hides the predicted reduction, a step is good unless it visibly ascends.
-    level = (proposal.flat | proposal.small) & (actual >= -memory.rounding) & ~(ratio > 0.5)
+    level = (proposal.flat | proposal.small) & (actual >= -memory.rounding)
+    level &= proposal.flat & trial.as_predicted | ~(ratio > 0.5)
     ratio = jnp.where(level, jnp.where(trial.as_predicted, 1, 0.5), ratio)
     # Such steps must not add up to an ascent from the start.
     ceiling = memory.first_value + 4 * epsilon(actual) * jnp.abs(memory.first_value)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.layout import Layout
 from ..._core.trees import is_complex
 from ..._linearization.problem import Problem, check_warm
-from ..._runtime.cache import LARGE, is_eager
+from ..._runtime.cache import PASSES, is_eager
 from ..._solution import Solution
 from ..adaptive.method import Adaptive
 from ..driver import Settings
@@ -132,7 +132,7 @@ class _Passes:
 
     def __call__(self, program: Callable[..., Any], *arguments: Any) -> Any:
         if program not in self._jitted:
-            self._jitted[program] = LARGE.jit(program, self._given, *arguments)[0]
+            self._jitted[program] = PASSES.jit(program, self._given, *arguments)[0]
         return self._jitted[program](*self._leaves, *jax.tree.leaves(arguments))
 
 
