@@ -15,6 +15,7 @@ _ANY_DTYPE = (
     "batch_one_core",
     "batch_gpufit",
     "batch_no_kernel",
+    "gpu_program",
     "batch_scaling",
     "gradient_speed",
     "photograph",

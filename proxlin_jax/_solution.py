@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ._core.counts import Counts
-from ._core.status import Status
+from ._core.status import Status, explanation
 from ._core.trees import PyTree
 
 _SCIPY_FIELDS = {
@@ -22,7 +22,7 @@ _SCIPY_FIELDS = {
 
 
 class SolveWarning(RuntimeWarning):
-    """A solve outside `jit` and `vmap` did not succeed."""
+    """A solve outside `jit` and `vmap` did not succeed, or ran off toward infinity."""
 
 
 class History(NamedTuple):
@@ -99,7 +99,7 @@ class Solution:
         else:
             shares = (f"{count} {s.name}" for count, s in zip(counts, statuses, strict=True))
             title = f"{kind}, a batch of shape {self.status.shape}: {', '.join(shares)}"
-        return title, [f"{s.name}: {s.message}" for s in statuses if s]
+        return title, [f"{s.name}: {explanation(s, self.value.dtype)}" for s in statuses if s]
 
     def __repr__(self) -> str:
         if not self._is_known():

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import proxlin_jax as pl
+from proxlin_jax._runtime import lanes
 from proxlin_jax._runtime.control import when
-from proxlin_jax._runtime.windows import evaluate_in_windows
 
 
 def root(a, power=2):
@@ -132,7 +132,7 @@ def test_errors_name_the_argument(call, error, named):
 
 @pytest.mark.parametrize("product", [jnp.multiply, lambda a, x: jnp.eye(2) @ jnp.diag(a) @ x])
 @pytest.mark.slow
-def test_windows_give_each_member_its_own_result(product, monkeypatch):
+def test_lanes_give_each_member_its_own_result(product, monkeypatch):
     monkeypatch.setenv("PROXLIN_CPU_KERNEL", "0")
     a = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, 602)).reshape(-1, 2)
     a[7] = np.nan
@@ -149,20 +149,82 @@ def test_windows_give_each_member_its_own_result(product, monkeypatch):
     assert len(np.unique(result.steps)) > 8
 
 
-def test_a_slow_member_of_each_window_does_not_hold_up_the_others():
-    passes = []
+def _toy(loop, optional, start, limit, gain, shift):
+    """Run a loop and an optional update that capture values, in integers so that both are exact."""
 
-    def body(k):
-        jax.debug.callback(lambda: passes.append(1))
+    def body(state):
+        return {"k": state["k"] + 1, "x": (gain * state["x"][::-1] + shift + state["k"]) % 1009}
+
+    end = loop(lambda state: state["k"] < limit, body, {"k": jnp.int32(0), "x": start})
+    return end, optional(limit % 3 == 1, lambda x, wanted: x + gain * wanted, end["x"])
+
+
+def _in_lanes(*arguments):
+    return _toy(lanes.while_loop, lanes.when, *arguments)
+
+
+def _in_python(*arguments):
+    def loop(condition, body, state):
+        state = jax.device_get(state)
+        while condition(state):
+            state = body(state)
+        return state
+
+    return _toy(loop, lambda wanted, update, x: update(x, True) if wanted else x, *arguments)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_lanes_agree_with_a_plain_loop(seed):
+    rng = np.random.default_rng(seed)
+    # The first sizes give one lane, and as many lanes as there can be.
+    shape = [(1,), (300,)][seed] if seed < 2 else rng.integers(1, 20, 1 + seed % 2)
+    # Each argument has its own choice of the mapped axes, and each axis has an argument.
+    mapped = rng.random((4, len(shape))) < 0.6
+    mapped[1 if seed < 4 else rng.integers(4)] = True
+    fn = _in_lanes
+    for column in mapped.T[::-1]:
+        fn = jax.vmap(fn, [0 if own else None for own in column])
+    fn = jax.jit(fn)
+    for most in (1, 3, 12):
+        sizes = [tuple(np.compress(own, shape)) for own in mapped]
+        sizes[0] += (2,)
+        arguments = [rng.integers(0, n, s) for n, s in zip((99, most, 9, 9), sizes, strict=True)]
+        members = [
+            _in_python(*(a[tuple(np.compress(m, at))] for a, m in zip(arguments, mapped, strict=True)))
+            for at in np.ndindex(*shape)
+        ]
+        for ours, *theirs in zip(*map(jax.tree.leaves, (fn(*arguments), *members)), strict=True):
+            assert_array_equal(ours, np.reshape(theirs, (*shape, *np.shape(theirs[0]))))
+
+
+def _counted(widths):
+    """Return `k ↦ k + 1`, which notes how many members each call has, but has no effect in JAX."""
+
+    def add_one(k):
+        widths.append(k.size)
         return k + 1
 
-    def count(limit):
-        jaxpr = jax.make_jaxpr(lambda n: jax.lax.while_loop(lambda k: k < n, body, 0))(limit)
-        return evaluate_in_windows(jaxpr.jaxpr, jaxpr.consts, limit)[0]
+    return lambda k, *_: jax.pure_callback(add_one, k, k, vmap_method="broadcast_all")
 
-    limits = np.where(np.arange(1024) % 64, 2, 100)
-    assert_array_equal(jax.vmap(count)(limits), limits)
-    assert 100 <= len(passes) <= 8 * 2 + 100
+
+@pytest.mark.skipif(jax.device_count() > 1, reason="lanes need one device")
+def test_slow_members_do_not_hold_up_the_others():
+    widths, limits = [], np.where(np.arange(1024) % 64, 2, 100)
+    count = jax.vmap(lambda n: lanes.while_loop(lambda k: k < n, _counted(widths), 0 * n))
+    assert_array_equal(count(limits), limits)
+    # Every lane is busy until the last member has begun.
+    assert 100 <= len(widths) <= limits.sum() / widths[0] + 100
+    assert sum(widths) < limits.size * 100 / 5
+
+
+@pytest.mark.skipif(jax.device_count() > 1, reason="lanes need one device")
+def test_only_the_members_that_want_an_update_take_a_lane():
+    widths, k = [], np.arange(1024)
+    update = jax.jit(jax.vmap(lambda k, wanted: lanes.when(wanted, _counted(widths), k)))
+    assert_array_equal(update(k, k < 0), k)
+    assert not widths
+    assert_array_equal(update(k, k % 100 == 0), k + (k % 100 == 0))
+    assert len(widths) == 1 and widths[0] < k.size
 
 
 def test_optional_work_runs_only_if_a_member_wants_it():

@@ -4,6 +4,7 @@ import enum
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 
 class Status(enum.IntEnum):
@@ -35,9 +36,10 @@ _MESSAGES = {
         "The solve ran out of steps. Raise `max_steps`, loosen `rtol`, or start closer."
     ),
     Status.STALLED: (
-        "No step lowers the objective, but the point is not stationary. It may lie on a kink of "
-        "`c`, such as `abs` or `maximum`, which belongs in `h`. Otherwise check the derivatives of "
-        "`c`, try another start, or use float64."
+        "No step lowers the objective, but the point is not stationary. Rounding may hide the "
+        "remaining progress, as when unknowns are redundant or badly scaled: fix or rescale them, "
+        "or try another start. If `c` has a kink, such as `abs` or `maximum`, move that into `h`. "
+        "If it has a custom derivative, check that."
     ),
     Status.NONFINITE: (
         "The objective or the Jacobian of `c` is NaN or infinite. Check the data and the start, "
@@ -53,6 +55,16 @@ _MESSAGES = {
     Status.UNBOUNDED: "The objective decreases without bound. Add bounds or a regulariser as `g`.",
     Status.RUNNING: "The solve has not ended.",
 }
+
+
+def explanation(status: Status, dtype: DTypeLike) -> str:
+    """Return the message of a status, for a solve in this precision."""
+    if status != Status.STALLED or jnp.finfo(dtype).bits >= 64:
+        return status.message
+    return (
+        "Use float64 first, since float32 often has too few digits: call "
+        f'`jax.config.update("jax_enable_x64", True)` and pass float64 arrays. {status.message}'
+    )
 
 
 def first_status(*cases: tuple[jax.Array, Status], otherwise: Status | jax.Array) -> jax.Array:

@@ -9,9 +9,12 @@ from typing import Any, TypeVar
 import jax
 
 from .._core.conversion import warn_of_rounding
-from .._core.status import Status
+from .._core.status import Status, explanation
 from .._linearization.diagnosis import Names, diagnosis
 from .._linearization.problem import Problem
+from .._linearization.run_off import Linearize, run_off
+from .._methods.driver import Settings
+from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._runtime.cache import LARGE, SMALL, Cache, is_eager
 from .._runtime.diffrax import advice_on_failures
 from .._runtime.host import original_errors
@@ -53,25 +56,48 @@ def compiled_small(function: Callable[..., T]) -> Callable[..., T]:
 def finish(
     function: Callable[..., S],
     problem: Problem,
+    settings: Settings,
     *rest: Any,
     names: Names = "c(x)",
     unknowns: Callable[[int], str] | None = None,
 ) -> S:
-    """Call a compiled solve, and tell the user's own code of a failure that is already known.
+    """Call a compiled solve, and warn of a failure or a run-off that is already known.
 
-    `unknowns` gives the user's name for an entry of a vector `x`.
+    `unknowns` gives the user's name for an entry of a vector `x`. A program has several `names`.
     """
-    arguments = problem, *rest
+    arguments = problem, settings, *rest
     warn_of_rounding(arguments, stacklevel=4)
     with original_errors():
         solution = on_their_device(function)(*arguments)
-        status = solution.status
-        code = 0 if isinstance(status, jax.core.Tracer) else int(status)
-    if code:
-        message = f"{Status(code).name}: {Status(code).message}"
-        if code == Status.NONFINITE and is_eager():
+        if isinstance(solution.status, jax.core.Tracer):
+            return solution
+        status = Status(int(solution.status))
+    if status:
+        message = f"{status.name}: {explanation(status, solution.value.dtype)}"
+        if status == Status.NONFINITE and is_eager():
             message += " " + diagnosis(problem, solution, names) + advice_on_failures(problem._c)
-        if unknowns is not None:
-            message = re.sub(r"\bx\[(\d+)\]", lambda found: unknowns(int(found[1])), message)
+    else:
+        message = _run_off(problem, settings, solution, is_program=not isinstance(names, str))
+    if unknowns is not None:
+        message = re.sub(r"\bx\[(\d+)\]", lambda found: unknowns(int(found[1])), message)
+    if message:
         warnings.warn(message, SolveWarning, stacklevel=4)
     return solution
+
+
+def _run_off(problem: Problem, settings: Settings, solution: Solution, *, is_program: bool) -> str:
+    """Return the warning of a success that ran off toward infinity, or an empty string."""
+
+    def compiled_model() -> Linearize | None:
+        stepwise = Stepwise.of(problem, settings)
+        return stepwise and functools.partial(stepwise.model.linearized, problem._c)
+
+    if not runs_in_python((problem, solution)):
+        return ""
+    with solver_config():
+        found = run_off(problem, solution, compiled_model, is_program=is_program)
+    return found and (
+        f"SUCCESS, but the solve ran off toward infinity: {found}. The objective levels off in "
+        "that direction without rising again, so such a value is no estimate. Try another start, "
+        "add bounds or a regulariser, or use the simpler model that is the limit."
+    )

@@ -25,18 +25,18 @@ _MOST_ENTRIES = 2**20
 def diagnosis(problem: Problem, solution: Solution, names: Names) -> str:
     """Return a sentence that names the entries to blame for the status NONFINITE."""
     if any(not np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.x)):
-        start = _listed(problem._x0, "x")
+        start = listed(problem._x0, "x")
         return f"The start is not finite: {start}." if start else "The last point is not finite."
-    y = with_inferred_sharding(_value, problem, solution.x)
-    if values := _listed(y, names):
+    y = with_inferred_sharding(value_of_c, problem, solution.x)
+    if values := listed(y, names):
         return f"At the returned `x`, {values}."
     rows, columns = with_inferred_sharding(_slopes, problem, solution.x)
-    rows, columns = _listed(rows, names, values=False), _listed(columns, "x", values=False)
+    rows, columns = listed(rows, names, values=False), listed(columns, "x", values=False)
     if rows or columns:
         subject = f" of {rows}" * bool(rows) + f" with respect to {columns}" * bool(columns)
         return f"At the returned `x`, the values are finite but not the derivative{subject}."
     largest = max(np.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(y))
-    entries = _listed(y, names, lambda leaf: np.abs(leaf) == largest)
+    entries = listed(y, names, lambda leaf: np.abs(leaf) == largest)
     return (
         "At the returned `x`, the values and their derivatives are finite, so the loss or the step "
         f"may have overflowed. Of the largest size, {entries}."
@@ -44,7 +44,8 @@ def diagnosis(problem: Problem, solution: Solution, names: Names) -> str:
 
 
 @SMALL
-def _value(problem: Problem, x: PyTree) -> PyTree:
+def value_of_c(problem: Problem, x: PyTree) -> PyTree:
+    """Return `c(x)`."""
     return problem.c(x)
 
 
@@ -60,7 +61,7 @@ def _slopes(problem: Problem, x: PyTree) -> tuple[PyTree, PyTree]:
     return y_layout.unflatten(rows), x_layout.unflatten(columns)
 
 
-def _listed(
+def listed(
     tree: PyTree,
     names: Names,
     is_bad: Callable[[Any], Any] = lambda leaf: ~np.isfinite(leaf),
