@@ -190,7 +190,9 @@ def test_lanes_agree_with_a_plain_loop(seed):
         sizes[0] += (2,)
         arguments = [rng.integers(0, n, s) for n, s in zip((99, most, 9, 9), sizes, strict=True)]
         members = [
-            _in_python(*(a[tuple(np.compress(m, at))] for a, m in zip(arguments, mapped, strict=True)))
+            _in_python(
+                *(a[tuple(np.compress(m, at))] for a, m in zip(arguments, mapped, strict=True))
+            )
             for at in np.ndindex(*shape)
         ]
         for ours, *theirs in zip(*map(jax.tree.leaves, (fn(*arguments), *members)), strict=True):

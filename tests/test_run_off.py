@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +66,11 @@ RUN_OFFS = {
     "saturation": (lambda: bent(bounds=(0, np.inf)), "top half"),
     "saturation, L1": (lambda: bent(bounds=(0, np.inf), loss="l1"), "top half"),
     "saturation, Cauchy": (lambda: bent(bounds=(0, np.inf), loss="cauchy"), "top half"),
-    "separable": (lambda: pl.curve_fit(logistic, T, LABELS, [1, -1]), "slope intercept"),
+    "separable": (
+        lambda: pl.curve_fit(logistic, T, 1.1 * LABELS - 0.05, [1, 1]),
+        "slope intercept",
+    ),
+    "decay to a line": (lambda: pl.curve_fit(decay, T, 9 - T, [1, 1, 1]), "height offset"),
     "program": (lambda: pl.minimize(lambda x: 1 + jnp.exp(-x), 1.0), "x"),
     "separable program": (lambda: pl.minimize(lambda x: 1 + log_loss(x), [0, 0]), "x[0] x[1]"),
     "constrained": (
@@ -107,11 +112,34 @@ def test_a_minimum_gives_no_warning(name):
 
 @pytest.mark.slow
 def test_a_fit_that_grows_to_a_minimum_compiles_nothing_more(compilations):
-    y = decay(T, 300, 0.4, 20) + WIGGLE
-    pl.curve_fit(decay, T, y, [300, 0.4, 20])
+    def fit():
+        return pl.curve_fit(decay, T, decay(T, 3e4, 0.4, 20) + WIGGLE, [1, 1, 1], bounds=(0, 1e9))
+
+    with mock.patch("proxlin_jax._entry.compiled.run_off", return_value=""):
+        assert int(fit().steps) >= 12
     compilations.clear()
-    assert pl.curve_fit(decay, T, y, [1, 1, 1]).steps >= 6
+    fit()
     assert not compilations
+
+
+@pytest.mark.slow
+def test_a_stall_on_the_way_to_infinity_says_so():
+    with pytest.warns(pl.SolveWarning, match="toward infinity: `slope` is .*, `intercept` is"):
+        pl.curve_fit(logistic, T, LABELS, [1, 1])
+
+
+@pytest.mark.slow
+def test_a_grey_box_that_refuses_a_sample_loses_no_result():
+    answer, refused = np.exp(25), []
+
+    def residual(x):
+        if x > 1.1 * answer:
+            refused.append(x)
+            raise ValueError("out of range")
+        return np.log(x) - 25
+
+    assert not named(lambda: pl.least_squares(pl.GreyBox(residual, ()), 1.0))
+    assert refused
 
 
 @pytest.mark.parametrize(("x64", "opening"), [(False, "Use float64"), (True, "No step lowers")])

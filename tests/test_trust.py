@@ -174,7 +174,7 @@ def test_badly_scaled_programs(name, optimum):
 @pytest.mark.slow
 def test_peak_whose_best_rise_rate_is_infinite():
     p = isis.engin_x_peak()
-    with pytest.warns(pl.SolveWarning, match=r"toward infinity: `peak\[1\]` is [^,]*$"):
+    with pytest.warns(pl.SolveWarning, match=r"toward infinity: `p\[3\]` is [\d.]+\. "):
         fit = pl.curve_fit(p.model, p.x, p.y, p.start, sigma=p.sigma)
     assert abs(2 * fit.value - 54.39788) < 1e-3
 

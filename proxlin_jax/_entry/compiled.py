@@ -12,7 +12,7 @@ from .._core.conversion import warn_of_rounding
 from .._core.status import Status, explanation
 from .._linearization.diagnosis import Names, diagnosis
 from .._linearization.problem import Problem
-from .._linearization.run_off import Linearize, run_off
+from .._linearization.run_off import Linearize, run_off, took_long
 from .._methods.driver import Settings
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._runtime.cache import LARGE, SMALL, Cache, is_eager
@@ -72,12 +72,12 @@ def finish(
         if isinstance(solution.status, jax.core.Tracer):
             return solution
         status = Status(int(solution.status))
-    if status:
-        message = f"{status.name}: {explanation(status, solution.value.dtype)}"
-        if status == Status.NONFINITE and is_eager():
-            message += " " + diagnosis(problem, solution, names) + advice_on_failures(problem._c)
-    else:
-        message = _run_off(problem, settings, solution, is_program=not isinstance(names, str))
+    message = f"{status.name}: {explanation(status, solution.value.dtype)}" if status else ""
+    if status == Status.NONFINITE and is_eager():
+        message += " " + diagnosis(problem, solution, names) + advice_on_failures(problem._c)
+    if status in (Status.SUCCESS, Status.STALLED) and took_long(solution):
+        found = _run_off(problem, settings, solution, is_program=not isinstance(names, str))
+        message = f"{message or 'SUCCESS:'} {found}" if found else message
     if unknowns is not None:
         message = re.sub(r"\bx\[(\d+)\]", lambda found: unknowns(int(found[1])), message)
     if message:
@@ -86,7 +86,7 @@ def finish(
 
 
 def _run_off(problem: Problem, settings: Settings, solution: Solution, *, is_program: bool) -> str:
-    """Return the warning of a success that ran off toward infinity, or an empty string."""
+    """Return the warning of a solve that ran off toward infinity, or an empty string."""
 
     def compiled_model() -> Linearize | None:
         stepwise = Stepwise.of(problem, settings)
@@ -97,7 +97,7 @@ def _run_off(problem: Problem, settings: Settings, solution: Solution, *, is_pro
     with solver_config():
         found = run_off(problem, solution, compiled_model, is_program=is_program)
     return found and (
-        f"SUCCESS, but the solve ran off toward infinity: {found}. The objective levels off in "
-        "that direction without rising again, so such a value is no estimate. Try another start, "
-        "add bounds or a regulariser, or use the simpler model that is the limit."
+        f"The solve ran off toward infinity: {found}. The objective levels off in that direction "
+        "without rising again, so such a value is no estimate. Try another start, add bounds or a "
+        "regulariser, or use the simpler model that is the limit."
     )

@@ -1,4 +1,4 @@
-"""Telling whether a successful solve ran off toward an infimum at infinity, and in which unknowns.
+"""Telling whether a solve ran off toward an infimum at infinity, and in which unknowns.
 
 Such a point is stationary to rounding, so the test of success cannot tell it from a minimum. Here
 the objective is sampled along paths `x_i t^(d_i)` through the solution. The unknowns that grow with
@@ -17,6 +17,7 @@ from .._core.layout import Layout
 from .._core.trees import PyTree, per_leaf
 from .._functions.catalogue.sets import Box
 from .._runtime.cache import SMALL
+from .._runtime.host import original_errors
 from .._runtime.sharding import with_inferred_sharding
 from .._solution import Solution
 from .diagnosis import listed, value_of_c
@@ -27,16 +28,27 @@ from .problem import Problem
 Linearize = Callable[[PyTree], tuple[np.ndarray, np.ndarray]]
 
 # A solve is examined only after this many steps, and if an unknown has grown by this factor.
-_FEWEST_STEPS, _GROWTH = 6, 1.5
+_FEWEST_STEPS, _GROWTH = 12, 1.5
 # The factor, from a start of at least 1, where a sample needs a compilation or calls a grey box.
 _GROWTH_TO_COMPILE, _GROWTH_TO_SIMULATE = 10.0, 1e4
 # Each `t > 1` over the last. No product of them is whole, so that a period cannot pass for a level.
 _OUTWARD = (1.13, 2.41, 2.71)
 # The objective levels off if, as `t` is halved, its first rise is followed by one this much larger.
-_LEVELLING, _MOST_HALVINGS = 100.0, 60
+_LEVELLING = 100.0
+# The halvings go on for this many after the unknowns are back at the size of their start.
+_SPARE_HALVINGS = 10
+# Beside `‖c‖` at the solution, a change of `c` of this share is next to nothing.
+_SLIGHT = 5e-3
+# If the objective is not finite by this `t`, overflow is what ended the solve.
+_NEAREST = 1.01
 _MOST_PATHS, _MOST_CORRECTIONS, _STEEPEST_POWER = 8, 3, 4.0
 # The rounding error of a value, in units of its last place.
 _ROUNDING = 16.0
+
+
+def took_long(solution: Solution) -> bool:
+    """Tell whether a solve took enough steps to have run off."""
+    return not isinstance(solution.steps, jax.core.Tracer) and int(solution.steps) >= _FEWEST_STEPS
 
 
 def run_off(
@@ -50,8 +62,6 @@ def run_off(
 
     For a program, `c(x)` is the objective, the equations and the inequalities.
     """
-    if int(solution.steps) < _FEWEST_STEPS:
-        return ""
     layout = Layout.of(solution.x, solution.value.dtype)
     x, x0 = layout.flatten_on_host(solution.x), layout.flatten_on_host(problem._x0)
     grown = np.abs(x) / _GROWTH > np.abs(x0)
@@ -63,7 +73,10 @@ def run_off(
             return ""
         if growth.max() < _GROWTH_TO_SIMULATE and _has_grey_box(problem, solution.x):
             return ""
-    sampler, found = _Sampler(problem, solution, layout, linearize, is_program), np.zeros_like(grown)
+    sampler, found = (
+        _Sampler(problem, solution, layout, linearize, is_program),
+        np.zeros_like(grown),
+    )
     with np.errstate(all="ignore"):
         for powers, lead in sampler.paths(grown, growth):
             growing = grown & (powers > 0.25)
@@ -85,6 +98,7 @@ class _Sampler:
 
     def __post_init__(self) -> None:
         self.x = self.layout.flatten_on_host(self.solution.x).astype(float)
+        self.x0 = self.layout.flatten_on_host(self.problem._x0).astype(float)
         self.eps = float(np.finfo(self.layout.dtype).eps)
         self.y_layout = Layout.of(self.solution.dual, self.layout.dtype)
         self.w = self.y_layout.flatten_on_host(self.solution.dual).astype(float)
@@ -121,14 +135,25 @@ class _Sampler:
 
     def runs_off(self, powers: np.ndarray, lead: int | None) -> bool:
         """Tell whether the objective levels off along this path, and does not rise again."""
-        x, first = self.x, None
-        for factor in _OUTWARD:
-            wanted = x * factor**powers
-            x, rise = self._sample(wanted, lead)
-            if not rise <= 1 or np.any((np.abs(x) < np.abs(wanted) / 1.1) & (powers == 1)):
-                return False
+        return self._stays_low(powers, lead) and self._levels_off(powers, lead)
+
+    def _stays_low(self, powers: np.ndarray, lead: int | None) -> bool:
         x = self.x
-        for _ in range(_MOST_HALVINGS):
+        for factor in _OUTWARD:
+            last, wanted = x, x * factor**powers
+            x, rise = self._sample(wanted, lead)
+            if np.any((np.abs(x) < np.abs(wanted) / 1.1) & (powers == 1)):
+                return False  # The domain of `g` ends here.
+            if np.isnan(rise) and lead is not None and not self.is_program:
+                return not self._sample(last * _NEAREST**powers, lead)[1] > 1
+            if not rise <= 1:
+                return False
+        return True
+
+    def _levels_off(self, powers: np.ndarray, lead: int | None) -> bool:
+        x, first = self.x, None
+        octaves = np.log2(np.abs(x)) - np.log2(np.where(self.x0 == 0, 1, np.abs(self.x0)))
+        for _ in range(int(octaves.max(initial=0, where=powers == 1)) + _SPARE_HALVINGS):
             x, rise = self._sample(x * 0.5**powers, lead)
             if not np.isfinite(rise):
                 return False
@@ -142,12 +167,12 @@ class _Sampler:
 
         In a valley, Gauss-Newton steps in the other unknowns restore `c`.
         """
-        best = x, np.inf
+        best = x, np.nan
         for _ in range(1 + _MOST_CORRECTIONS * (lead is not None and self.kept.any())):
             if not np.isfinite(x.astype(self.layout.dtype)).all():
                 break
             c, jacobian = self._evaluate(x := self._projected(x))
-            if (rise := self._rise(x, c)) < best[1]:
+            if (rise := self._rise(x, c)) < best[1] or np.isnan(best[1]):
                 best = x, rise
             if rise <= 1 or lead is None or jacobian is None:
                 break
@@ -159,6 +184,8 @@ class _Sampler:
         return best
 
     def _rise(self, x: np.ndarray, c: np.ndarray) -> float:
+        if not np.isfinite(c).all():
+            return np.nan
         terms = np.abs(self.c)
         if self.jacobian is not None:
             terms = terms + np.nan_to_num(np.abs(self.jacobian) @ np.abs(self.x))
@@ -181,20 +208,32 @@ class _Sampler:
     @functools.cached_property
     def _slight(self) -> float:
         """A change of `c` that is next to nothing, beside `c` at the start or at the solution."""
-        start = self._evaluate(self._projected(self.layout.flatten_on_host(self.problem._x0)))[0]
-        sizes = [np.linalg.norm(c[self.kept]) for c in (start, self.c)]
-        return float(self.eps ** (1 / 3) * np.nanmax(sizes)) or self.eps
+        start = self._evaluate(self._projected(self.x0))[0]
+        first, last = (np.linalg.norm(c[self.kept]) for c in (start, self.c))
+        return float(np.fmax(self.eps ** (1 / 3) * first, _SLIGHT * last)) or self.eps
+
+    @functools.cached_property
+    def _bounds(self) -> Any:
+        box: Any = self.problem._g
+        return jax.device_get(
+            [per_leaf(b, self.solution.x, "bounds") for b in (box.lower, box.upper)]
+        )
 
     def _damped(self, a: np.ndarray) -> np.ndarray:
         return np.vstack([a, self._slight / 30 * np.eye(self.x.size)])
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         point = self.layout.unflatten(x)
-        if self.linearize is not None:
-            c, jacobian = self.linearize(point)
-            return c.astype(float), jacobian
-        y = with_inferred_sharding(value_of_c, self.problem, point)
-        return self.y_layout.flatten_on_host(y).astype(float), None
+        try:
+            with original_errors():
+                if self.linearize is not None:
+                    c, jacobian = self.linearize(point)
+                    return c.astype(float), jacobian
+                y = with_inferred_sharding(value_of_c, self.problem, point)
+                return self.y_layout.flatten_on_host(y).astype(float), None
+        except Exception:
+            # The user's code may refuse a point that the solve never asked for.
+            return np.full(self.y_layout.size, np.nan), None
 
     def _objective(self, x: np.ndarray, c: np.ndarray) -> float:
         if self.is_program:
@@ -203,13 +242,12 @@ class _Sampler:
         return float(with_inferred_sharding(_objective, self.problem, point, y))
 
     def _projected(self, x: np.ndarray) -> np.ndarray:
-        if (g := self.problem._g) is None:
+        if self.problem._g is None:
             return x
         point = self.layout.unflatten(x)
-        if isinstance(g, Box):
-            bounds = (per_leaf(bound, point, "bounds") for bound in (g.lower, g.upper))
-            parts = zip(jax.tree.leaves(point), *bounds, strict=True)
-            point = self.layout.structure.unflatten([np.clip(*map(np.asarray, p)) for p in parts])
+        if isinstance(self.problem._g, Box):
+            parts = zip(jax.tree.leaves(point), *self._bounds, strict=True)
+            point = self.layout.structure.unflatten([np.clip(*part) for part in parts])
         else:
             point = with_inferred_sharding(_projection, self.problem, point)
         return self.layout.flatten_on_host(point).astype(float)
