@@ -16,6 +16,7 @@ QUICK = [
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 gc.set_threshold(50_000, 20, 100)  # Tracing makes millions of objects, and few cycles.
+os.environ["PROXLIN_CACHE_DIR"] = "0"  # A test that wants the disk cache names its own folder.
 os.environ.setdefault("MPLBACKEND", "agg")
 
 settings.register_profile(

@@ -69,6 +69,7 @@ def _options() -> argparse.Namespace:
 def _configure(device: str, dtype: str) -> None:
     """Set up JAX here and, through the environment, in the processes that measure memory."""
     os.environ["JAX_ENABLE_X64"] = str(dtype == "float64")
+    os.environ["PROXLIN_CACHE_DIR"] = "0"  # Compile times must not depend on earlier runs.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", dtype == "float64")
     if device == "cpu":

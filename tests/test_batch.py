@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from proxlin_jax._runtime.windows import evaluate_in_windows
 
 import proxlin_jax as pl
 from proxlin_jax._runtime import lanes

@@ -81,11 +81,12 @@ class Layout:
     def _real_runs(self, tree: PyTree, xp: Any) -> list[Any]:
         runs = []
         for value, leaf in zip(self.structure.flatten_up_to(tree), self.leaves, strict=True):
+            value = xp.asarray(value)
             runs += [xp.real(value), xp.imag(value)] if _parts(leaf) == 2 else [xp.real(value)]
         return runs
 
     def _join(self, runs: list[Any], xp: Any) -> jax.Array:
-        flat = [xp.ravel(xp.asarray(run)).astype(self.dtype) for run in runs]
+        flat = [xp.ravel(run).astype(self.dtype) for run in runs]
         return cast(jax.Array, xp.concatenate(flat))
 
     def _runs(self, vector: jax.Array) -> list[list[jax.Array]]:

@@ -12,8 +12,10 @@ from jax.sharding import Mesh
 from .._core.conversion import check_flag, warn_of_rounding
 from .._core.packing import Packed
 from .._core.readings import unchanged, with_first_reading
+from .._runtime.cache import is_eager
 from .._runtime.chunks import Members, on_devices, on_one_device
 from .._runtime.host import original_errors
+from .._runtime.progress_bar import notice_of_compiling
 
 
 def batch(
@@ -69,8 +71,9 @@ def batch(
             return jax.vmap(fn, in_axes)(*args, **kwargs)
         warn_of_rounding(members, stacklevel=4)
         devices = _mesh(mesh, members)
+        notice = notice_of_compiling(progress and is_eager())
         # A solve's results may hold NaN by design, as its history does.
-        with original_errors(), jax.debug_nans(False), jax.debug_infs(False):
+        with original_errors(), notice, jax.debug_nans(False), jax.debug_infs(False):
             if devices is not None and members.size:
                 return on_devices(fn, members, chunk_size, progress, devices)
             return on_one_device(fn, members, chunk_size, progress)

@@ -19,6 +19,7 @@ from .._runtime.cache import LARGE, SMALL, Cache, is_eager
 from .._runtime.diffrax import advice_on_failures
 from .._runtime.host import original_errors
 from .._runtime.program import is_traced_function
+from .._runtime.progress_bar import notice_of_compiling
 from .._runtime.sharding import on_their_device, with_inferred_sharding
 from .._runtime.solver_config import solver_config
 from .._solution import Solution, SolveWarning
@@ -67,7 +68,7 @@ def finish(
     """
     arguments = problem, settings, *rest
     warn_of_rounding(arguments, stacklevel=4)
-    with original_errors():
+    with original_errors(), notice_of_compiling(settings.progress and is_eager()):
         solution = on_their_device(function)(*arguments)
         if isinstance(solution.status, jax.core.Tracer):
             return solution

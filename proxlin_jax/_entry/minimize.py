@@ -19,6 +19,7 @@ from .._methods.driver import Settings
 from .._methods.penalty import Round, first_round, penalized, solve_with_penalties
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._methods.stepwise.penalty import solve_with_penalties_stepwise
+from .._runtime.cache import known_primals
 from .._runtime.kernel import run_as_one_kernel
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
@@ -133,18 +134,27 @@ def _may_suit_barrier(problem: Problem, settings: Settings) -> bool:
 
 
 def _minimize(problem: Problem, settings: Settings) -> Minimum:
+    if runs_in_python((problem, settings)):
+        end = _last_round(problem, settings)
+        return _with_multipliers(end.solution, end.violation)
+    if (primals := known_primals((problem, settings))) is None:
+        return _differentiable(problem, _in_one_program(problem, settings, None))
+    with jax.core.eval_context():
+        end = _last_round(*primals)
+    return _differentiable(problem, end)
+
+
+def _last_round(problem: Problem, settings: Settings) -> Round:
+    """Solve a program whose numbers are known, and compile no more than it turns out to need."""
     with solver_config():
         barrier = _may_suit_barrier(problem, settings)
         if not barrier and (stepwise := Stepwise.of(problem, settings)) is not None:
-            end = solve_with_penalties_stepwise(stepwise, settings)
-            return _with_multipliers(end.solution, end.violation)
-    if not barrier or not runs_in_python((problem, settings)):
+            return solve_with_penalties_stepwise(stepwise, settings)
+    if not barrier:
         return _in_one_program(problem, settings, None)
     # The penalty method is compiled only if the barrier fails.
     first = _barrier_round(problem, settings)
-    if first.going:
-        return _in_one_program(problem, settings, first)
-    return _with_multipliers(first.solution, first.violation)
+    return _in_one_program(problem, settings, first) if first.going else first
 
 
 @compiled
@@ -153,16 +163,20 @@ def _barrier_round(problem: Problem, settings: Settings) -> Round:
 
 
 @compiled
-def _in_one_program(problem: Problem, settings: Settings, first: Round | None) -> Minimum:
+def _in_one_program(problem: Problem, settings: Settings, first: Round | None) -> Round:
     composite, barrier = problem._composite(), _may_suit_barrier(problem, settings)
 
     def solve() -> Round:
         start = first or (barrier_round(composite, settings) if barrier else first_round(composite))
         return solve_with_penalties(composite, settings, start)
 
-    end = run_as_one_kernel(solve, large=barrier or problem._pattern is not None)
+    return run_as_one_kernel(solve, large=barrier or problem._pattern is not None)
+
+
+@compiled
+def _differentiable(problem: Problem, end: Round) -> Minimum:
     assert end.solution is not None
-    solution = with_derivatives(penalized(composite, end.weights), end.solution)
+    solution = with_derivatives(penalized(problem._composite(), end.weights), end.solution)
     return _with_multipliers(solution, end.violation)
 
 

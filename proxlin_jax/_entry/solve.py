@@ -14,6 +14,7 @@ from .._linearization.problem import Problem, as_unknowns, check_call
 from .._methods.base import Method
 from .._methods.driver import Carry, Loop, Settings, iterate
 from .._methods.stepwise.loop import Stepwise, runs_in_python
+from .._runtime.cache import known_primals
 from .._runtime.kernel import run_as_one_kernel
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
@@ -87,7 +88,11 @@ def solve(
 
 
 def run(problem: Problem, settings: Settings) -> Solution:
-    """Solve. Outside every transformation, compile no more than this solve turns out to need."""
+    """Solve. Outside `jit` and `vmap`, compile no more than this solve turns out to need."""
+    if (primals := known_primals((problem, settings))) is not None:
+        with jax.core.eval_context():
+            solution = run(*primals)
+        return _differentiable(problem, solution)
     with solver_config():
         if (stepwise := Stepwise.of(problem, settings)) is not None:
             return stepwise.restored(stepwise.solve(settings))
@@ -104,6 +109,11 @@ def _in_one_program(problem: Problem, settings: Settings) -> Solution:
     composite, large = problem._composite(), problem._pattern is not None
     solution = run_as_one_kernel(lambda: iterate(composite, settings), large=large)
     return with_derivatives(composite, solution)
+
+
+@compiled
+def _differentiable(problem: Problem, solution: Solution) -> Solution:
+    return with_derivatives(problem._composite(), solution)
 
 
 @compiled

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .persistent import persistent
+
 T = TypeVar("T")
 
 
@@ -17,6 +19,16 @@ def is_eager() -> bool:
     with jax.core.eval_context():
         top = get_opaque_trace_state()
     return bool(get_opaque_trace_state() == top)
+
+
+def known_primals(tree: T) -> T | None:
+    """Return the values of a pytree that is being differentiated outside `jit`, and else None."""
+    leaves, structure = jax.tree.flatten(tree)
+    traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+    values = [jax.lax.stop_gradient(a) if t else a for a, t in zip(leaves, traced, strict=True)]
+    if not any(traced) or any(isinstance(value, jax.core.Tracer) for value in values):
+        return None
+    return cast(T, jax.tree.unflatten(structure, values))
 
 
 def top_level_jit(function: Callable[..., Any]) -> Any:
@@ -58,10 +70,13 @@ class _QuickJit:
 
 
 class Cache:
-    """The values that were used last, up to a number. Threads may share it."""
+    """The values that were used last, up to a number. Threads may share it.
 
-    def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.RLock()
+    With `on_disk`, those jitted functions that qualify are also kept for other processes.
+    """
+
+    def __init__(self, size: int, *, on_disk: bool = False) -> None:
+        self._size, self._on_disk, self._lock = size, on_disk, threading.RLock()
         self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -87,10 +102,16 @@ class Cache:
                 return function(*jax.tree.unflatten(structure, leaves))
 
             flat.__name__ = PREFIX + function.__name__.lstrip("_")
-            return top_level_jit(flat) if eager else jax.jit(flat)
+            if not eager:
+                return jax.jit(flat)
+            jitted = top_level_jit(flat)
+            return persistent(function, jitted, structure) if on_disk else jitted
 
         eager = is_eager()
-        return self.get((function, eager, structure, *map(jax.typeof, leaves)), make), leaves
+        on_disk = self._on_disk and eager and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        # A program from the disk does not notice a change of options, as a jitted function does.
+        key = function, eager, on_disk, jax.enable_x64.value, structure, *map(jax.typeof, leaves)
+        return self.get(key, make), leaves
 
     def __call__(self, function: Callable[..., T]) -> Callable[..., T]:
         """Decorate a function of pytrees, like `jax.jit`."""
@@ -109,4 +130,4 @@ PREFIX = "proxlin_"
 
 # The executable of a whole solve takes about 25 MB and 800 memory maps, and Linux allows a process
 # 65,530 maps. One pass takes a third of that, and a model with its Jacobian a twentieth.
-LARGE, PASSES, SMALL = Cache(16), Cache(64), Cache(128)
+LARGE, PASSES, SMALL = Cache(16), Cache(64, on_disk=True), Cache(128, on_disk=True)
