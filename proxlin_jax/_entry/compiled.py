@@ -89,8 +89,9 @@ def _run_off(problem: Problem, settings: Settings, solution: Solution, *, is_pro
     """Return the warning of a solve that ran off toward infinity, or an empty string."""
 
     def compiled_model() -> Linearize | None:
-        stepwise = Stepwise.of(problem, settings)
-        return stepwise and functools.partial(stepwise.model.linearized, problem._c)
+        if (stepwise := Stepwise.of(problem, settings)) is None:
+            return None
+        return functools.partial(stepwise.model.linearized, problem._c)
 
     if not runs_in_python((problem, solution)):
         return ""
