@@ -215,9 +215,11 @@ class _Sampler:
     @functools.cached_property
     def _bounds(self) -> Any:
         box: Any = self.problem._g
-        return jax.device_get(
-            [per_leaf(b, self.solution.x, "bounds") for b in (box.lower, box.upper)]
-        )
+        x, bounds = self.solution.x, (box.lower, box.upper)
+        if jax.tree_util.all_leaves([x]):
+            # Unlike `per_leaf`, this compiles nothing.
+            return [[np.asarray(bound, x.dtype)] for bound in bounds]
+        return jax.device_get([per_leaf(bound, x, "bounds") for bound in bounds])
 
     def _damped(self, a: np.ndarray) -> np.ndarray:
         return np.vstack([a, self._slight / 30 * np.eye(self.x.size)])
