@@ -213,7 +213,7 @@ def _counted(widths):
 def test_slow_members_do_not_hold_up_the_others():
     widths, limits = [], np.where(np.arange(1024) % 64, 2, 100)
     count = jax.vmap(lambda n: lanes.while_loop(lambda k: k < n, _counted(widths), 0 * n))
-    assert_array_equal(jax.jit(count)(limits), limits)
+    assert_array_equal(count(limits), limits)
     # Every lane is busy until the last member has begun.
     assert 100 <= len(widths) <= limits.sum() / widths[0] + 100
     assert sum(widths) < limits.size * 100 / 5

@@ -51,11 +51,11 @@ def test_bounds_agree_with_bounded_variable_least_squares(seed, decades):
     assert np.all((bounds[0] <= solution.x) & (solution.x <= bounds[1]))
 
 
-def test_an_easy_fit_needs_one_hessian_and_no_subsolver(compilations):
+def test_an_easy_fit_is_examined_once():
     y = decay([2, 1.3, 0.5], 0) + 0.01 * np.cos(40 * T)
     counts = pl.least_squares(decay, np.ones(3), args=(y,)).counts
-    assert counts.hvp == 3
-    assert "jit(proxlin_examine)" not in compilations
+    # A step by the subsolver would take a product with the transposed Jacobian.
+    assert (counts.hvp, counts.vjp) == (3, 0)
 
 
 def test_recording_the_history_changes_no_step():

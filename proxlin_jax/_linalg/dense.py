@@ -176,7 +176,16 @@ def inverse_of(matrix: jax.Array) -> jax.Array:
         line = jnp.where(here, -1, row) / jnp.sqrt(row_of(row, k))
         return jnp.where(here | here[:, None], 0, table) - line[:, None] * line
 
-    return -jnp.asarray(jax.lax.fori_loop(0, n, sweep, matrix))
+    def in_a_loop(matrix: jax.Array) -> jax.Array:
+        return jnp.asarray(jax.lax.fori_loop(0, n, sweep, matrix))
+
+    def unrolled(matrix: jax.Array) -> jax.Array:
+        return jnp.asarray(jax.lax.fori_loop(0, n, sweep, matrix, unroll=True))
+
+    # Unrolled, a GPU fuses the sweeps, whereas a CPU would repeat the earlier ones in each entry.
+    if n > _MOST_UNROLLED:
+        return -in_a_loop(matrix)
+    return -jnp.asarray(jax.lax.platform_dependent(matrix, cpu=in_a_loop, default=unrolled))
 
 
 def triangular_factor(matrix: np.ndarray) -> np.ndarray:

@@ -104,7 +104,8 @@ def _in_lanes(
         states, members, busy, taken = carry
 
         def take(array: jax.Array) -> jax.Array:
-            return array.at[members].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            rows = jnp.asarray(array).at[members]
+            return rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         def put(array: jax.Array, rows: jax.Array) -> jax.Array:
             places = array.at[jnp.where(busy, members, size + index[:width])]

@@ -28,7 +28,10 @@ def warn_of(overflows: Overflows) -> jax.Array | None:
     """Warn if anything wrapped. If that is not known yet, return a token for `after_warning`."""
     flags = [False if flag is None else flag for flag in overflows]
     if any(isinstance(flag, jax.core.Tracer) for flag in flags):
-        return jnp.any(_warning.bind(jnp.stack(flags)))
+        if _CAN_DEFER:
+            return jnp.any(_warning.bind(jnp.stack(flags)))
+        jax.debug.callback(_warn, jnp.stack(flags))
+        return None
     _warn(flags)
     return None
 
@@ -65,12 +68,16 @@ def _lower(context: Any, flags: Any) -> Any:
     return mlir.lower_fun(warn, multiple_results=False)(context, flags)
 
 
+def _for_any_member(flags: Any, axes: Any) -> tuple[jax.Array, None]:
+    return _warning.bind(jnp.any(flags[0], axes[0])), None
+
+
 # Under `vmap`, a `cond` around a callback would call the host for every member, wrapped or not.
 _warning = Primitive("proxlin_overflow_warning")
 _warning.def_impl(_now)
 _warning.def_abstract_eval(lambda flags: flags)
-batching.primitive_batchers[_warning] = lambda a, axes: (
-    _warning.bind(jnp.any(a[0], axes[0])),
-    None,
-)
 mlir.register_lowering(_warning, _lower)
+# A later JAX may lack these internals. A plain callback then gives the same warning more slowly.
+_CAN_DEFER = hasattr(batching, "primitive_batchers") and hasattr(mlir, "lower_fun")
+if _CAN_DEFER:
+    batching.primitive_batchers[_warning] = _for_any_member

@@ -180,8 +180,11 @@ def _wants_curvature(setup: Setup, memory: Memory, trial: Trial) -> jax.Array:
     effect = jnp.abs(trial.second_order)
     helps = effect > constants.CURVATURE_MATTERS * proposal.predicted
     if setup.has_hot_loop:
-        # A Hessian costs about as much as a pass for every few unknowns.
-        helps &= memory.steps >= max(constants.FEWEST_PLAIN_STEPS, memory.x.size)
+        # There `second_order` includes `‖e‖²`, which outweighs `w·e` in a step that overshoots.
+        helps &= trial.actual > 0
+        # It also includes the error of a robust loss's quadratic model, which fades by itself.
+        if setup.spares_hessians or not problem.h.function._is_square:
+            helps &= memory.steps >= max(constants.FEWEST_PLAIN_STEPS, memory.x.size)
     if problem.h.function._is_square:
         # The dual of a sum of squares that is falling fast is about to vanish, and so is `H`.
         helps &= trial.actual < constants.SLOW_FALL * memory.value

@@ -39,11 +39,11 @@ LARGEST_ERROR = 3.0  # In step norms. A larger linearisation error cannot be cor
 # The curvature of `c`.
 CURVATURE_MATTERS = 0.1  # Use it once it is worth this share of the predicted reduction,
 SLOW_FALL = 0.2  # but not while a sum of squares loses this share a step (Fletcher and Xu, 1987).
-FEWEST_PLAIN_STEPS = 10  # A hot loop goes without for this long, since most fits end sooner.
 ESCAPE_SHARE = 0.1  # The first step from a saddle point aims at this share of the objective,
 ESCAPE_SHRINK = 100.0  # and each later pair, one for each sign, at this much less.
 MOST_ESCAPES = 10
-MOST_SEARCHED = 2**17  # Where `m n²` is more, a hot loop spares that search where it can,
+DEAR_HESSIAN = 2**17  # Where `m n²` is more, a hot loop avoids the Hessian.
+FEWEST_PLAIN_STEPS = 10  # It then goes without for this long, since most fits end sooner,
 NUDGE = 0.01  # and breaks symmetries by an error of this share in its first step.
 
 # Stagnation. A pass without visible progress adds `WASTED` to a count, or 1 if it learnt something.
@@ -64,7 +64,7 @@ LEAST_COUNTED = 1e-4  # The least share of a column that lies in entries which c
 TEST_PROBES, PROBE_MARGIN = 4, 10.0  # Their estimate of a norm is seldom too low by this factor.
 
 # The normal equations give a step only if it loses at most this share of its digits.
-GRAM_DIGITS = 2 / 3
+GRAM_DIGITS = 0.5
 LEAST_OVERLAP = 0.3  # `|Jⱼ|·|w|`, which the test reads, is seldom below this share of `‖Jⱼ‖ ‖w‖`.
 
 # The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.

@@ -193,7 +193,7 @@ def _round(setup: Setup, state: State) -> State:
         evaluation = with_hessian(
             c, evaluation, request._replace(hessian=request.hessian & running)
         )
-        return examine(setup, carried, evaluation, running, stepping=True)[0]
+        return examine(setup, carried, evaluation, running)
 
     hot = lanes.repeat(hot_pass, carried.hot, going)
     return reported(state, lanes.when(going, look, carried._replace(hot=hot)))

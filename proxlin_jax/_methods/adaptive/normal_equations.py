@@ -123,7 +123,7 @@ def solve(
     # XLA stores a square root, and would otherwise work out the damping again for every entry.
     diagonal = jnp.square(jnp.sqrt(step_damping(memory)) * scale / units)
     damped = matrix + np.eye(x.size, dtype=x.dtype) * diagonal
-    if _spares_search(setup):
+    if setup.spares_hessians:
         # The gradient is nudged in the scaled unknowns, so that their units do not matter.
         size = magnitude(gradient * units / scale) / x.size**0.5
         nudge = constants.NUDGE * irregular(x) * size * scale / units
@@ -207,19 +207,13 @@ def normal_cone(setup: Setup, x: jax.Array, gradient: jax.Array) -> jax.Array:
     return jnp.where(_is_held(setup, x, gradient), -gradient, 0)
 
 
-def _spares_search(setup: Setup) -> bool:
-    """Tell whether the Hessian costs too much to be formed at the end of every fit."""
-    m, n = setup.problem.c.shape
-    return isinstance(m, int) and m * n * n > constants.MOST_SEARCHED
-
-
 def may_be_saddle(setup: Setup, memory: Memory, normal: Normal) -> jax.Array:
     """Tell whether the Hessian is needed to show that a stationary point is a minimum.
 
     Where `J` has full rank, a saddle point repels Gauss-Newton steps. They reach it only by an
     exact symmetry, which the nudge in the first step has broken.
     """
-    if not _spares_search(setup):
+    if not setup.spares_hessians:
         return jnp.asarray(True)
     inflation = _inflation(normal.matrix, inverse_of(normal.matrix))
     return (memory.steps < 3) | ~(inflation < epsilon(inflation) ** -0.5)

@@ -99,7 +99,7 @@ def descend(setup: Setup, hot: Hot, evaluation: Evaluation) -> Hot:
         (memory.reason != Reason.NONE)
         | (memory.outcome == Outcome.TRAPPED)
         | (memory.counters.idle >= constants.STALLED)
-        | memory.curved
+        | memory.curved & ~correcting
         | ~(memory.defined & proposal.solved)
         | has_diverged(setup, memory)
     )
@@ -135,18 +135,13 @@ def examination(setup: Setup, hot: Hot, c: jax.Array) -> Request:
     ending = (memory.reason != Reason.NONE) & ~memory.proposal.negligible
     assert hot.normal is not None
     ending &= normal_equations.may_be_saddle(setup, memory, hot.normal)
-    wanted = hot.paused & (memory.curved | ending | (memory.outcome == Outcome.TRAPPED))
+    curved = memory.curved & (memory.outcome != Outcome.CORRECTING)
+    wanted = hot.paused & (curved | ending | (memory.outcome == Outcome.TRAPPED))
     return Request(examined_point(hot), unit * setup.problem.h.gradient(unit * c), wanted)
 
 
-def examine(
-    setup: Setup, carried: Carried, evaluation: Evaluation, running: jax.Array, *, stepping: bool
-) -> tuple[Carried, jax.Array]:
-    """Test the point at which the hot loop has paused, and unless the solve ends, take a step.
-
-    Also tell whether that took the subsolver. Without `stepping` the subsolver is not compiled,
-    and if it was needed, the state is of no use.
-    """
+def examine(setup: Setup, carried: Carried, evaluation: Evaluation, running: jax.Array) -> Carried:
+    """Test the point at which the hot loop has paused, and unless the solve ends, take a step."""
     hot, no = carried.hot.open(), jnp.asarray(False)
     local, convex = _local(setup, hot, carried.local, evaluation)
     correcting = hot.memory.outcome == Outcome.CORRECTING
@@ -169,11 +164,11 @@ def examine(
 
     def take_step(kept: tuple[Bundle, Stored], wanted: jax.Array) -> tuple[Bundle, Stored]:
         (memory, task, stationary), hot = given.open(), kept[0].open()
-        outcome, task = memory.outcome, Task(*(wanted & due for due in task))
-        # The hot loop has let the scale fade already.
-        memory = memory._replace(outcome=jnp.int32(Outcome.ADOPTED))
-        memory = measured(setup, memory, scales, candidate.rounding_error())
-        memory, correcting = memory._replace(outcome=outcome), outcome == Outcome.CORRECTING
+        correcting, task = memory.outcome == Outcome.CORRECTING, Task(*(wanted & t for t in task))
+        # The hot loop has let the scale fade already, and a trial point's sizes do not count.
+        unmoved = memory._replace(outcome=jnp.int32(Outcome.ADOPTED))
+        measures = measured(setup, unmoved, scales, candidate.rounding_error())
+        memory = select(correcting, memory, measures._replace(outcome=memory.outcome))
         normal = normal_equations.summarize(setup, memory, c, jacobian)[0]
         normal = select(correcting | ~memory.defined, hot.normal, normal)
         memory, solved, solving = propose(setup, memory, local, Base(x, c, jacobian, scales), task)
@@ -181,10 +176,8 @@ def examine(
         stored = Stored(jnp.where(correcting, kept[1].c, c), solved.guess, solved.image)
         return Bundle.of(Hot(memory, normal, no, status, hot.tally + solving)), stored
 
-    needed = task.step | task.escape | task.derivatives
-    if stepping:
-        following = lanes.when(needed, take_step, following)
-    return Carried(*following, _dual(memory, candidate.w, passed, least)), needed
+    following = lanes.when(task.step | task.escape | task.derivatives, take_step, following)
+    return Carried(*following, _dual(memory, candidate.w, passed, least))
 
 
 def _local(

@@ -16,6 +16,7 @@ from ..._linearization.smooth_map import SmoothMap
 from ..._subsolvers.choice import is_small
 from ..._subsolvers.model import Subsolver
 from ..base import Tolerance
+from . import constants
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +50,12 @@ class Setup:
     def is_large_and_sparse(self) -> bool:
         """Whether it is a sparse matrix, with more unknowns than are always factorised densely."""
         return not (self.is_matrix_free or self.is_dense or is_small(0, self.problem.x0.size))
+
+    @property
+    def spares_hessians(self) -> bool:
+        """Whether a Hessian would cost about as much as all the passes of a hot loop."""
+        m, n = self.problem.c.shape
+        return isinstance(m, int) and m * n * n > constants.DEAR_HESSIAN
 
     @functools.cached_property
     def needs_damping(self) -> bool:

@@ -93,17 +93,11 @@ class Stepwise:
             hot, head = passes(programs.descend, hot, first, answer[:2], answer[3])
             if _next(head) != Next.DESCEND:
                 break
-        may_end = _next(head) == Next.TEST
         if not np.array_equal(np.asarray(head)[2:], np.asarray(evaluated)[2:]):
             answer = self.answer(Query(head, w))
         query = passes(programs.examination, hot, answer[0])
         if np.asarray(query.head)[1]:
             answer = self.answer(query)
-        # The subsolver is compiled only once a fit needs it.
-        if may_end:
-            stage = passes(programs.test, carry, hot, answer)
-            if _next(stage.query.head) != Next.STEP:
-                return stage
         following: programs.Stage = passes(programs.examine, carry, hot, answer)
         return following
 

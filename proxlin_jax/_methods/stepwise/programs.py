@@ -21,7 +21,7 @@ from ..._solution import Solution
 from ..adaptive import passes
 from ..adaptive.evaluation import Evaluation, evaluate, request_at_trial
 from ..adaptive.method import Adaptive
-from ..adaptive.state import Reason, Setup
+from ..adaptive.state import Setup
 from ..driver import Carry, Loop, Settings
 from .model import Answered, Outline, Query
 
@@ -73,8 +73,7 @@ class Next(enum.IntEnum):
     END = 0
     UPDATE = 1
     DESCEND = 2
-    TEST = 3
-    STEP = 4  # `examine`, with the subsolver.
+    EXAMINE = 3
 
 
 class Stage(NamedTuple):
@@ -92,13 +91,12 @@ def _loop(given: Given, answer: tuple[Any, ...] | None = None) -> tuple[Loop, Se
     return loop, settings.method._setups(loop.problem, loop.tolerance)[0]
 
 
-def _stage(loop: Loop, setup: Setup, carry: Carry, stepping: Any = False) -> Stage:
+def _stage(loop: Loop, setup: Setup, carry: Carry) -> Stage:
     hot, local, _ = carry.state._memory
     memory = hot.open().memory
     plain = memory.z, local.guess.w, False
     x, w, hessian = plain if setup.has_hot_loop else request_at_trial(memory, local)
     following = int(Next.DESCEND if setup.has_hot_loop else Next.UPDATE) * loop.going(carry)
-    following = jnp.where(stepping, int(Next.STEP), following)
     query = Query(Query.head_of(following, hessian, x), w)
     return Stage(Bundle.of(carry), (hot, carry.state.steps) if setup.has_hot_loop else None, query)
 
@@ -125,9 +123,8 @@ def descend(
     """Make one pass of the hot loop. Return its state, and the head of the next query."""
     setup, hot = _loop(given)[1], state.open()
     hot = passes.descend(setup, hot, Evaluation(answer[0], Dense(answer[1]), None, operations))
-    going, may_end = passes.descends(setup, hot, first), hot.memory.reason != Reason.NONE
-    following = jnp.where(may_end | ~hot.paused, int(Next.TEST), int(Next.STEP))
-    following = jnp.where(going, int(Next.DESCEND), following)
+    going = passes.descends(setup, hot, first)
+    following = jnp.where(going, int(Next.DESCEND), int(Next.EXAMINE))
     x = jnp.where(going, hot.memory.z, passes.examined_point(hot))
     return Bundle.of(hot), Query.head_of(following, False, x)
 
@@ -139,21 +136,13 @@ def examination(given: Given, state: Bundle, c: jax.Array) -> Query:
 
 
 @_kernel
-def examine(
-    given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...], stepping: bool = True
-) -> Stage:
+def examine(given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...]) -> Stage:
     """Test for success, or take a step by the subsolver."""
     (loop, setup), last, hot = _loop(given, answer), carry.open(), state.open()
     evaluation = evaluate(setup.problem.c, passes.examination(setup, hot, answer[0]))
-    carried, running = last.state._memory._replace(hot=state), last.state.running
-    carried, needed = passes.examine(setup, carried, evaluation, running, stepping=stepping)
-    following = loop.record(last, passes.reported(last.state, carried))
-    return _stage(loop, setup, following, needed & (not stepping))
-
-
-def test(given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...]) -> Stage:
-    """Do the same without the subsolver. If that is needed after all, only `Next.STEP` counts."""
-    return examine(given, carry, state, answer, False)
+    carried = last.state._memory._replace(hot=state)
+    carried = passes.examine(setup, carried, evaluation, last.state.running)
+    return _stage(loop, setup, loop.record(last, passes.reported(last.state, carried)))
 
 
 @SMALL
