@@ -58,4 +58,4 @@ def test_a_pass_of_squares_on_a_gpu_is_short_and_waits_once():
     assert result.returncode == 0, result.stderr
     kernels, library_calls, waits = map(int, result.stdout.split())
     assert (library_calls, waits) == (0, 1)
-    assert 0 < kernels <= 45
+    assert 0 < kernels <= 30

@@ -42,12 +42,12 @@ def bent(**options):
     return pl.curve_fit(saturation, T, T + 0.02 * T**2 + WIGGLE, [5, 5], **options)
 
 
-def named(call):
-    """Return the unknowns that a successful solve warns of."""
+def named(call, statuses=(pl.Status.SUCCESS,)):
+    """Return the unknowns that a solve warns of, which must end with one of these statuses."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solution = call()
-    assert solution.success
+    assert int(solution.status) in statuses
     messages = [str(warning.message) for warning in caught]
     assert all("ran off toward infinity" in message for message in messages)
     return re.findall(r"`?([^ `]+)`? is -?\d", " ".join(messages))
@@ -100,8 +100,9 @@ def test_the_unknowns_that_ran_off_are_named(name):
 @pytest.mark.slow
 def test_float32(name):
     call, expected = RUN_OFFS[name]
+    # Rounding may end a run-off while the test of success still sees the valley fall.
     with jax.enable_x64(False):
-        assert named(call) == expected.split()
+        assert named(call, (pl.Status.SUCCESS, pl.Status.STALLED)) == expected.split()
 
 
 @pytest.mark.parametrize("name", MINIMA)

@@ -13,7 +13,7 @@ FIRST_DAMPING = 0.01  # As a share of the natural one: nearly a Gauss-Newton ste
 DRAWN_OUT_DAMPING = 1e-6  # A further factor for a sum of squares on a chain or a mesh.
 WARM_DAMPING = 1e6  # A warm start's is ignored above this multiple of that, as after a stall.
 GROWTH = 3.0  # After a rejection. Its inverse is the least fall after a good step.
-WILD, WILD_GROWTH = -100.0, 10.0  # A ratio below the first calls for the second.
+WILD, WILD_GROWTH = -100.0, 10.0  # If the ratio is below −100, the damping grows by 10 instead.
 FASTEST_FALL = 1e-3  # It must fall superlinearly for the steps to converge so.
 
 # The scale `D` of the unknowns (Moré, 1978).
@@ -45,6 +45,7 @@ MOST_ESCAPES = 10
 DEAR_HESSIAN = 2**17  # Where `m n²` is more, a hot loop avoids the Hessian.
 FEWEST_PLAIN_STEPS = 10  # It then goes without for this long, since most fits end sooner,
 NUDGE = 0.01  # and breaks symmetries by an error of this share in its first step.
+FEWEST_NUDGED_STEPS = 3  # A fit that ends sooner may have started on a saddle point.
 
 # Stagnation. A pass without visible progress adds `WASTED` to a count, or 1 if it learnt something.
 WASTED = 10
@@ -63,8 +64,10 @@ INACTIVE = 10.0  # An entry of `c` this much above all that counts cannot have a
 LEAST_COUNTED = 1e-4  # The least share of a column that lies in entries which count, as a rule.
 TEST_PROBES, PROBE_MARGIN = 4, 10.0  # Their estimate of a norm is seldom too low by this factor.
 
-# The normal equations give a step only if it loses at most this share of its digits.
-GRAM_DIGITS = 0.5
+# The normal equations.
+GRAM_DIGITS = 0.5  # They give a step only if it loses at most this share of its digits,
+GAIN_LEFT = 0.25  # and if changing one bound's status would add at most this share to its gain.
+MODEL_ERROR = 0.25  # An unknown may leap only if the model predicts the reduction to this share.
 LEAST_OVERLAP = 0.3  # `|Jⱼ|·|w|`, which the test reads, is seldom below this share of `‖Jⱼ‖ ‖w‖`.
 
 # The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.

@@ -98,7 +98,7 @@ def compare(memory: Memory, old: Normal, new: Normal, value: jax.Array, norms: j
     # Across a narrow valley, the best step in one unknown wins back most of what the error costs.
     gain = jnp.max(divide(new.gradient**2, 2 * _diagonal(new.matrix)))
     # A column that turns keeps its norm, so only a model that predicts well vouches for it.
-    doubtful = ~(jnp.abs(actual - proposal.predicted) <= constants.POOR * proposal.predicted)
+    doubtful = ~(jnp.abs(actual - proposal.predicted) <= constants.MODEL_ERROR * proposal.predicted)
     return Trial(
         value=value,
         defined=jnp.isfinite(value + jnp.sum(norms)),
@@ -124,10 +124,7 @@ def solve(
     diagonal = jnp.square(jnp.sqrt(step_damping(memory)) * scale / units)
     damped = matrix + np.eye(x.size, dtype=x.dtype) * diagonal
     if setup.spares_hessians:
-        # The gradient is nudged in the scaled unknowns, so that their units do not matter.
-        size = magnitude(gradient * units / scale) / x.size**0.5
-        nudge = constants.NUDGE * irregular(x) * size * scale / units
-        gradient += jnp.where((memory.steps == 0) & (memory.norms > 0), nudge, 0)
+        gradient += _nudge(setup, memory, gradient, scale / units)
     if g is None:
         inverse = inverse_of(damped)
         y = -inverse @ gradient
@@ -142,21 +139,30 @@ def solve(
         )
         # The bounds were guessed well enough if no one unknown could add much to the gain.
         left = jnp.where(_is_held(setup, z, slope + diagonal * y), 0, slope + diagonal * y)
-        exact = jnp.max(left**2 / _diagonal(damped)) <= constants.POOR * predicted + memory.rounding
+        exact = (
+            jnp.max(left**2 / _diagonal(damped))
+            <= constants.GAIN_LEFT * predicted + memory.rounding
+        )
     size = scales.w * jnp.where(scales.columns > 0, scales.columns, scale) / units
     imbalance = jnp.max(jnp.abs(residual) / size)
     proposal = graded(
         setup, memory, scales, y / units, predicted=predicted, gap=0 * x[0], imbalance=imbalance
     )
     accurate = _inflation(damped, inverse) < epsilon(x) ** -constants.GRAM_DIGITS
-    if memory.unit is not None:
-        pull = pull / memory.unit
-        units = units / memory.unit
+    unit = 1 if memory.unit is None else memory.unit
     return z, proposal._replace(
-        norm=magnitude(scale / normal.units * y),
-        stationarity=magnitude(units * pull),
+        norm=magnitude(scale / units * y),
+        stationarity=magnitude(units / unit * (pull / unit)),
         solved=accurate & exact & jnp.isfinite(predicted),
     )
+
+
+def _nudge(setup: Setup, memory: Memory, gradient: jax.Array, scale: jax.Array) -> jax.Array:
+    """Return an irregular error for the first step's gradient, which breaks every symmetry."""
+    free = gradient + normal_cone(setup, memory.x, gradient)
+    size = magnitude(free / scale) / free.size**0.5
+    nudge = constants.NUDGE * irregular(free) * size * scale
+    return jnp.where((memory.steps == 0) & (memory.norms > 0), nudge, 0)
 
 
 def _is_held(setup: Setup, x: jax.Array, gradient: jax.Array) -> jax.Array:
@@ -216,7 +222,9 @@ def may_be_saddle(setup: Setup, memory: Memory, normal: Normal) -> jax.Array:
     if not setup.spares_hessians:
         return jnp.asarray(True)
     inflation = _inflation(normal.matrix, inverse_of(normal.matrix))
-    return (memory.steps < 3) | ~(inflation < epsilon(inflation) ** -0.5)
+    return (memory.steps < constants.FEWEST_NUDGED_STEPS) | ~(
+        inflation < epsilon(inflation) ** -0.5
+    )
 
 
 def _inflation(matrix: jax.Array, inverse: jax.Array) -> jax.Array:
@@ -233,10 +241,7 @@ def is_convex(setup: Setup, memory: Memory, normal: Normal, curvature: Curvature
     matrix += np.eye(x.size, dtype=x.dtype) * (slight_damping(memory, scales) * diagonal)
     if setup.problem.g is not None:
         # A bound whose multiplier is about 0 holds on one side only, and so blocks no escape.
-        firm = (
-            jnp.abs(normal.gradient) * normal.units
-            > epsilon(x) ** (1 / 3) * scales.w * memory.norms
-        )
-        held = firm & _is_held(setup, x, normal.gradient)
+        least = epsilon(x) ** (1 / 3) * scales.w * memory.norms / normal.units
+        held = (jnp.abs(normal.gradient) > least) & _is_held(setup, x, normal.gradient)
         matrix = jnp.where(held | held[:, None], np.eye(x.size, dtype=x.dtype), matrix)
     return jnp.all(_diagonal(inverse_of(matrix)) > 0)
