@@ -37,7 +37,9 @@ def test_fills_finite_bounds_and_follows_the_key():
     assert_allclose([one.x for one in fits], [[2, 17]] * 4)
     assert fits[0].value == fits[1].value and fits[0].steps == fits[1].steps
     assert len({(int(one.reached), int(one.steps)) for one in fits}) > 1
-    assert fit(bounds=bounds, starts=1).value == fit(bounds=bounds).value > 1
+    # From the given start alone, the sine flattens into a line of ever greater amplitude.
+    with pytest.warns(pl.SolveWarning, match="ran off"):
+        assert fit(bounds=bounds, starts=1).value == fit(bounds=bounds).value > 1
 
 
 def test_the_derivative_is_the_winners():

@@ -94,7 +94,9 @@ def compare(memory: Memory, old: Normal, new: Normal, value: jax.Array, norms: j
     # keeps more digits (Hager and Zhang, 2005).
     actual = memory.value - value
     trapezoid = -jnp.sum(old.gradient * (old.units * d) + new.gradient * (new.units * d)) / 2
-    actual = jnp.where(jnp.abs(actual - trapezoid) <= memory.rounding, trapezoid, actual)
+    # A huge residual that no step can move still rounds the difference of the values.
+    rounding = jnp.maximum(memory.rounding, constants.ROUNDING * epsilon(value) * memory.value)
+    actual = jnp.where(jnp.abs(actual - trapezoid) <= rounding, trapezoid, actual)
     # Across a narrow valley, the best step in one unknown wins back most of what the error costs.
     gain = jnp.max(divide(new.gradient**2, 2 * _diagonal(new.matrix)))
     # A column that turns keeps its norm, so only a model that predicts well vouches for it.
