@@ -181,7 +181,7 @@ def _wants_curvature(setup: Setup, memory: Memory, trial: Trial) -> jax.Array:
     helps = effect > constants.CURVATURE_MATTERS * proposal.predicted
     if setup.has_hot_loop:
         # There `second_order` includes `‖e‖²`, which outweighs `w·e` in a step that overshoots.
-        helps &= trial.actual > 0
+        helps &= (trial.actual > 0) & (memory.steps >= constants.ROUGH_STEPS)
         # It also includes the error of a robust loss's quadratic model, which fades by itself.
         if setup.spares_hessians or not problem.h.function._is_square:
             helps &= memory.steps >= max(constants.FEWEST_PLAIN_STEPS, memory.x.size)

@@ -39,6 +39,7 @@ LARGEST_ERROR = 3.0  # In step norms. A larger linearisation error cannot be cor
 # The curvature of `c`.
 CURVATURE_MATTERS = 0.1  # Use it once it is worth this share of the predicted reduction,
 SLOW_FALL = 0.2  # but not while a sum of squares loses this share a step (Fletcher and Xu, 1987).
+ROUGH_STEPS = 3  # Nor in a hot loop's first steps, whose residuals are no guide to the last ones.
 ESCAPE_SHARE = 0.1  # The first step from a saddle point aims at this share of the objective,
 ESCAPE_SHRINK = 100.0  # and each later pair, one for each sign, at this much less.
 MOST_ESCAPES = 10
