@@ -58,6 +58,7 @@ class Solution:
         counts: The basic operations done.
         history: The course of the solve, if `history=True`.
         reached: With `starts`, how many of them ended as well as this one. Otherwise None.
+        aux: With `has_aux=True`, the second result of the function at `x`. Otherwise None.
     """
 
     x: PyTree
@@ -70,6 +71,7 @@ class Solution:
     counts: Counts
     history: History | None
     reached: jax.Array | None = dataclasses.field(default=None, kw_only=True)
+    aux: PyTree = dataclasses.field(default=None, kw_only=True)
 
     @property
     def success(self) -> jax.Array:

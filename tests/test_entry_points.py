@@ -195,7 +195,7 @@ def test_cone_constraint_by_distance():
         (lambda: pl.curve_fit(decay, T, Y[1:], [1, 1]), ValueError, "model"),
         (lambda: pl.curve_fit(lambda t, *p: decay(t, *p), T, Y), TypeError, "`p0`"),
         (lambda: pl.curve_fit(decay, [], [], [1, 1]), ValueError, "`ydata`"),
-        (lambda: pl.minimize(jnp.sum, np.ones(3), constraints=[]), TypeError, "`eq`"),
+        (lambda: pl.least_squares(jnp.sin, 1.0, constraints=[]), TypeError, "`minimize`"),
         (lambda: pl.minimize(jnp.sum, np.ones(3), bounds=[(0, 1)] * 3), ValueError, "`bounds`"),
         (lambda: pl.minimize(jnp.sum, 1.0, ineq=[jnp.sin]), TypeError, "one function"),
         (lambda: pl.minimize(jnp.sin, np.ones(3)), ValueError, "`f`"),

@@ -276,3 +276,4 @@ def test_results_that_the_second_release_pickled():
     assert "deviance" in repr(old["counts"])
     assert_allclose([minimum.eq_multipliers, minimum.ineq_multipliers], [4, 2], rtol=1e-6)
     assert minimum.violation < 1e-9
+    assert minimum.constraint_multipliers == () and solution.aux is None

@@ -15,6 +15,7 @@ from .._linearization.problem import Problem, as_unknowns, check_call, within
 from .._methods.driver import Settings
 from .._runtime.sharding import on_their_device
 from .._solution import Solution
+from .auxiliary import with_aux, without_aux
 from .compiled import finish
 from .scipy_names import as_box, check_options
 from .solve import run
@@ -56,6 +57,7 @@ def least_squares(
     x0: PyTree,
     *,
     args: tuple[Any, ...] = (),
+    has_aux: bool = False,
     bounds: Any = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
@@ -81,7 +83,7 @@ def least_squares(
         f_scale: The residual at which one of SciPy's robust losses starts to level off.
         loss_axis: The loss acts on each norm along this axis of every array, in place of each
             entry. So it weighs a whole edge or sighting, as Ceres's weighs a residual block.
-        starts: See `solve`, as for `sparse`.
+        starts: See `solve`, as for `sparse` and `has_aux`.
         **options: `method`, `rtol`, `atol`, `max_steps`, `key`, `history` and `progress`, as in
             `solve`.
 
@@ -91,8 +93,11 @@ def least_squares(
     check_options(options)
     check_call("residual", residual, args)
     chosen, box = Loss(loss, f_scale, loss_axis), as_box(bounds, x0)
-    call = traced_call(within(residual, box, is_residual=True), as_unknowns(x0), args)
+    output = within(without_aux("residual", residual, has_aux), box, is_residual=True)
+    call = traced_call(output, as_unknowns(x0), args)
     if loss_axis is not None:
         sparse = _for_norms(call, as_unknowns(x0), chosen, sparse)
     problem = Problem(warped(call, chosen), x0, chosen.h(), box, sparse=sparse)
-    return finish(with_starts(run, starts), problem, Settings.of(**options), names="residual(x)")
+    settings = Settings.of(**options)
+    solution = finish(with_starts(run, starts), problem, settings, names="residual(x)")
+    return with_aux(solution, residual, args) if has_aux else solution

@@ -7,13 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.conversion import as_array
 from .._core.trees import PyTree, as_inexact, is_complex
 from .._derivatives.rule import with_derivatives
 from .._functions.catalogue.losses import Linear
+from .._linearization.call import Call, traced_call
 from .._linearization.patterns import program_pattern
-from .._linearization.problem import Problem, check_call, within
+from .._linearization.problem import Problem, as_unknowns, check_call, within
 from .._methods.barrier.stage import barrier_round, may_suit_barrier
 from .._methods.driver import Settings
 from .._methods.penalty import Round, first_round, penalized, solve_with_penalties
@@ -24,7 +26,16 @@ from .._runtime.kernel import run_as_one_kernel
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
+from .auxiliary import with_aux, without_aux
 from .compiled import compiled, compiled_small, finish
+from .constraints import (
+    pattern_with_limits,
+    read_constraints,
+    sides_of,
+    signed_multipliers,
+    value_of,
+    with_limits,
+)
 from .scipy_names import as_box, check_not_pairs, check_options
 from .starts import with_starts
 
@@ -40,11 +51,15 @@ class Minimum(Solution):
         eq_multipliers: One per equation, shaped like `eq(x)`, or None.
         ineq_multipliers: One per inequality, shaped like `ineq(x)`, or None. They are at least 0.
         violation: The most by which any constraint fails.
+        constraint_multipliers: A tuple with an array for each of `constraints`, shaped like its
+            `fun(x)`. An entry is at least 0 at `lb` and at most 0 at `ub`. It is the derivative of
+            `value` with respect to that limit, and the negative of `v` in SciPy's "trust-constr".
     """
 
     eq_multipliers: PyTree
     ineq_multipliers: PyTree
     violation: jax.Array
+    constraint_multipliers: tuple[jax.Array, ...] = ()
 
     def _extras(self) -> dict[str, Any]:
         return {"violation": self.violation}
@@ -56,8 +71,10 @@ def minimize(
     x0: PyTree,
     *,
     args: tuple[Any, ...] = (),
+    has_aux: bool = False,
     eq: Callable[..., PyTree] | None = None,
     ineq: Callable[..., PyTree] | None = None,
+    constraints: Any = (),
     bounds: Any = None,
     starts: int | None = None,
     sparse: Any = None,
@@ -74,12 +91,15 @@ def minimize(
         f: A smooth function that returns one real number.
         x0: The start, which need not be feasible.
         args: Further arguments of `f`, `eq` and `ineq`. A constraint that takes only `x` gets none.
+        has_aux: Whether `f` returns `(value, aux)`. See `solve`.
         eq: A smooth function that returns a pytree of real arrays, as does `ineq`.
+        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or dictionary, or a list of
+            them. As in SciPy, they do not get `args`. Their `jac` and `hess` are not used.
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`. The functions are
             never evaluated outside them.
         starts: See `solve`. A feasible result beats any other.
-        sparse: See `solve`. A matrix has a row for each entry of `eq` and then of `ineq`. None
-            looks for a pattern in a large program, and uses it if that pays.
+        sparse: See `solve`. A matrix has a row for each entry of `eq`, `ineq` and `constraints`, in
+            that order. None looks for a pattern in a large program, and uses it if that pays.
         **options: See `least_squares`. `max_steps` and `history` apply to each penalty weight.
     """
     check_options(options)
@@ -87,12 +107,32 @@ def minimize(
     check_not_pairs(bounds)
     box = as_box(bounds, x0)
     parts = (_constraint(name, within(c, box), args) for name, c in (("eq", eq), ("ineq", ineq)))
-    problem = Problem(_stacked, x0, Linear(), box, args=(within(f, box), *parts, *args))
+    objective = within(without_aux("f", f, has_aux), box)
+    limited = read_constraints(constraints, box)
+    functions = objective, *parts, [constraint.call for constraint in limited]
+    c = traced_call(_stacked, x := as_unknowns(x0), (*functions, *args))
+    names = "f(x)", "eq(x)", "ineq(x)"
+    if limited:
+        shapes = jax.eval_shape(Call.__call__, c, x)
+        sides = sides_of(limited, shapes[-1])
+        c, names = Call(with_limits, (c, sides)), ("f(x)", "equations", "inequalities")
+        if not isinstance(sparse, bool | np.bool_ | None):
+            sparse = pattern_with_limits(sparse, shapes, sides)
+    problem = Problem(c, x0, Linear(), box)
     settings = Settings.of(**options)
     if sparse is not False and (sparse is not None or _may_suit_barrier(problem, settings)):
         problem._pattern = program_pattern(problem._c, problem._x0, sparse)
-    names = "f(x)", "eq(x)", "ineq(x)"
-    return finish(with_starts(_minimize, starts), problem, settings, names=names)
+    result = finish(with_starts(_minimize, starts), problem, settings, names=names)
+    if limited:
+        eq, ineq = result.eq_multipliers, result.ineq_multipliers
+        zeros = [np.zeros(value.shape, result.value.dtype) for value in shapes[-1]]
+        result = dataclasses.replace(
+            result,
+            eq_multipliers=eq["eq"],
+            ineq_multipliers=ineq["ineq"],
+            constraint_multipliers=signed_multipliers(eq | ineq, sides, zeros),
+        )
+    return with_aux(result, f, args) if has_aux else result
 
 
 def _constraint(name: str, function: Any, args: tuple[Any, ...]) -> tuple[Any, bool]:
@@ -110,14 +150,17 @@ def _constraint(name: str, function: Any, args: tuple[Any, ...]) -> tuple[Any, b
     return function, True
 
 
-def _stacked(x: PyTree, f: Any, eq: Any, ineq: Any, *args: Any) -> tuple[Any, Any, Any]:
+def _stacked(x: PyTree, f: Any, eq: Any, ineq: Any, calls: Any, *args: Any) -> tuple[Any, ...]:
+    """Return `(f, eq, ineq)`, and then the values of SciPy's constraints if there are any."""
     value = as_array(f(x, *args))
     if jnp.size(value) != 1:
         raise ValueError(f"`f` must return one number; got shape {jnp.shape(value)}.")
     parts = [None if c is None else c(x, *(args if takes else ())) for c, takes in (eq, ineq)]
-    stacked = as_inexact((jnp.reshape(value, ()), *parts))
+    if calls:
+        parts.append(tuple(value_of(call, x) for call in calls))
+    stacked: tuple[Any, ...] = as_inexact((jnp.reshape(value, ()), *parts))
     if is_complex(stacked):
-        raise TypeError("`f`, `eq` and `ineq` must return real numbers. Split the two parts.")
+        raise TypeError("`f` and the constraints must return real numbers. Split the two parts.")
     return stacked
 
 

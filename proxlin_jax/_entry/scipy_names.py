@@ -23,7 +23,7 @@ _REMEDIES = {
     "tr_solver tr_options": "Use `method=Adaptive(subsolver)`, or nothing.",
     "verbose callback": "Use `progress=True` or `history=True`, or loop over `Adaptive().step`.",
     "kwargs": "Use `args`, or `functools.partial`.",
-    "constraints": "Use `eq` and `ineq`.",
+    "constraints": "Only `minimize` takes it, beside `eq` and `ineq`.",
     "full_output": "The result always has the status and the counts.",
     "check_finite": 'Use `nan_policy="omit"`, or read the status.',
     "workers": "Use `batch`.",

@@ -19,6 +19,7 @@ from .._runtime.kernel import run_as_one_kernel
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
+from .auxiliary import with_aux, without_aux
 from .compiled import compiled, finish
 from .scipy_names import check_options
 from .starts import with_starts
@@ -32,6 +33,7 @@ def solve(
     g: Any = None,
     *,
     args: tuple[Any, ...] = (),
+    has_aux: bool = False,
     method: Method | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
@@ -64,6 +66,8 @@ def solve(
         h: A finite convex function of `c(x)`, or a pytree of them with one per subtree.
         g: The same for `x`, except that it may be or include a set. None means 0.
         args: Further arguments of `c`. Arrays and floats are traced; anything else is static.
+        has_aux: Whether `c` returns `(output, aux)`, where `aux` is any pytree of arrays. Its value
+            at the solution is the result's `aux`, which can be differentiated like `x`.
         method: The outer method. None means `Adaptive()`.
         rtol: Stop once an undamped step would change both `x` and the objective by less than this
             share. It defaults to the square root of the precision. With 0, the solve goes on until
@@ -83,8 +87,9 @@ def solve(
     """
     check_options({"key": key, "history": history, "progress": progress})
     settings = Settings.of(method, rtol, atol, max_steps, key, history, progress)
-    problem = Problem(c, x0, h, g, args=args, sparse=sparse)
-    return finish(with_starts(run, starts), problem, settings)
+    problem = Problem(without_aux("c", c, has_aux), x0, h, g, args=args, sparse=sparse)
+    solution = finish(with_starts(run, starts), problem, settings)
+    return with_aux(solution, c, args) if has_aux else solution
 
 
 def run(problem: Problem, settings: Settings) -> Solution:
