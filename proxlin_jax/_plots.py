@@ -78,8 +78,9 @@ def plot_fit(
         model: `model(xdata, *params)`, as in `curve_fit`.
         xdata: A real vector, as is `ydata`.
         fit: The result of one fit.
-        sigma: The standard deviations of `ydata`, for error bars. A Poisson fit has its own.
-        sigma_x: Those of `xdata`.
+        sigma: The standard deviations of `ydata`, for error bars. For a Poisson fit the default is
+            `√ydata`.
+        sigma_x: The standard deviations of `xdata`.
         label: The curve's name in the legend.
         axes: Two Matplotlib axes, such as those of an earlier call. None makes a figure.
 

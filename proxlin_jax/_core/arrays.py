@@ -1,4 +1,4 @@
-"""Keeping known numbers in NumPy, where a new shape compiles nothing."""
+"""Handling concrete arrays in NumPy, since JAX would compile each operation for each new shape."""
 
 from typing import Any
 
@@ -18,14 +18,14 @@ def is_concrete(tree: PyTree) -> bool:
 
 
 def as_floats(tree: PyTree) -> PyTree:
-    """Like `as_inexact` for a pytree of numbers and arrays, but in NumPy where they are known."""
+    """Convert the leaves to floating point as `as_inexact` does, in NumPy if they are concrete."""
     leaves, structure = jax.tree.flatten(tree)
 
     def convert(leaf: Any, dtype: np.dtype | None) -> Any:
         if dtype is None:
             return leaf
         if isinstance(leaf, np.ndarray) and not jax.enable_x64.value:
-            # JAX will round it, and `warn_of_rounding` must see what that loses.
+            # Keep float64, so that `warn_of_rounding` can check what JAX's rounding would lose.
             return leaf.astype(float)
         return np.asarray(leaf, dtype) if is_concrete(leaf) else leaf.astype(dtype)
 
@@ -35,7 +35,7 @@ def as_floats(tree: PyTree) -> PyTree:
 def padded_length(length: int) -> int:
     """Round a length up to 250, 1,000, 4,000 and so on, so that few lengths are compiled for.
 
-    The first keeps a Jacobian of 15 columns within one CPU kernel, and the second one of 4.
+    The Jacobian still fits in the CPU kernel with 250 rows and 15 columns, or 1,000 rows and 4.
     """
     padded = 250
     while padded < length:

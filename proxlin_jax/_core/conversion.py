@@ -21,7 +21,7 @@ _OTHER_REMEDY = "Convert it with `.astype(float)`, or replace labels by integer 
 
 
 def is_number_list(value: Any, kinds: Any = list) -> bool:
-    """Tell whether `value` is a rectangular nest of these kinds of sequences, of scalars."""
+    """Tell whether `value` is a rectangular array of scalars, written as nested `kinds`."""
     return isinstance(value, kinds) and _shape(value, kinds) is not None
 
 
@@ -40,8 +40,9 @@ def _shape(value: Any, kinds: Any) -> tuple[int, ...] | None:
 def as_array(value: Any, name: str = "data") -> Any:
     """Convert a list of numbers or anything like an array, and leave other values alone.
 
-    Missing entries become NaN, and integers that JAX would wrap around become floats. An array of
-    dates or strings stays one, since the user's own NumPy code may read it.
+    Missing entries become NaN, and 64-bit integers that JAX would truncate to 32 bits become
+    floats. An array of dates or strings is not converted, since the user's own NumPy code may read
+    it.
     """
     if isinstance(value, jax.Array):
         return value
@@ -66,7 +67,7 @@ def as_arrays(tree: Any, name: str = "data") -> Any:
 
 
 def as_numbers(value: Any, name: str) -> Any:
-    """Return one numeric array, from any sequence too, or raise."""
+    """Convert a number, a sequence or an array to one numeric array. Raise for anything else."""
     if isinstance(value, list | tuple | range | int | float | complex):
         value = _stacked(value, name)
     array = as_array(value, name)
@@ -77,7 +78,10 @@ def as_numbers(value: Any, name: str) -> Any:
 
 
 def as_deviations(value: Any, name: str, mask: np.ndarray | None = None) -> Any:
-    """Return a real array, or raise. A traced entry that is not real becomes an invalid −1."""
+    """Convert standard deviations to a real array. Raise if an unmasked entry is not real.
+
+    Traced values cannot raise, so a traced entry that is not real becomes −1, which is invalid.
+    """
     array = as_numbers(value, name)
     if not jnp.iscomplexobj(array):
         return array
@@ -92,7 +96,7 @@ def as_deviations(value: Any, name: str, mask: np.ndarray | None = None) -> Any:
 
 
 def check_flag(value: Any, name: str, *, traced: bool = False) -> None:
-    """Raise unless `value` is true or false. With `traced`, JAX may trace it."""
+    """Raise unless `value` is true or false. A traced scalar is allowed only if `traced`."""
     if isinstance(value, jax.core.Tracer):
         if not traced:
             raise TypeError(f"`{name}` must not be traced. Make it a static argument.")
@@ -145,7 +149,7 @@ def _stacked(sequence: Any, name: str) -> Any:
     except ValueError as error:
         raise ValueError(f"`{name}` must be one rectangular array. {error}") from error
     if array.dtype != object and any(isinstance(leaf, jax.Array) for leaf in leaves):
-        # Python's numbers take the precision of JAX's beside them.
+        # If Python numbers are mixed with JAX arrays, use the precision of the arrays.
         kinds = (leaf for leaf in leaves if isinstance(leaf, (*ARRAY_TYPES, int, float, complex)))
         array = array.astype(jnp.result_type(*kinds))
     return as_array(array, name)
@@ -177,7 +181,8 @@ def warn_of_rounding(tree: Any, stacklevel: int) -> None:
     """Warn if x64 is off, and float32 would spoil one of the NumPy arrays in a pytree."""
     if not jax.enable_x64.value and any(map(_needs_float64, jax.tree.leaves(tree))):
         warnings.warn(
-            "x64 is off, so JAX rounds data to float32, and that spoils some of this data. Call "
+            "x64 is off, so JAX rounds data to float32, and that loses the range of some of this "
+            "data, or the differences between its entries. Call "
             '`jax.config.update("jax_enable_x64", True)` first, or shift and scale the data.',
             stacklevel=stacklevel + 1,
         )
@@ -195,5 +200,5 @@ def _needs_float64(array: Any) -> bool:
     if array.dtype != float and size <= 2 / single.eps:
         return False
     out_of_range = size > float(single.max) or 0 < size < float(single.tiny)
-    # A spread at the level of float64's own rounding is that of a constant.
+    # If the entries differ only by float64's rounding, the array is constant and nothing is lost.
     return bool(out_of_range or 1e-14 * size < spread < 100 * float(single.eps) * size)

@@ -39,8 +39,8 @@ class Counts:
         hvp: Products with the Hessian of `w·c(x)`.
         factorizations: Factorisations of a subproblem's matrix.
         inner_steps: Iterations of the subsolver.
-        samples: Single components of a `FiniteSum` that were visited, each with one evaluation and
-            one product of either kind. The other counts are of passes over all components.
+        samples: Visits to single components of a `FiniteSum`. Each takes one evaluation, one `jvp`
+            and one `vjp` of that component. The other counts are of passes over all components.
     """
 
     # One array, because every output of a compiled call adds to its overhead.

@@ -1,4 +1,4 @@
-"""Arguments whose parts have names, and so must not be read by position."""
+"""Matching the parts of labelled arguments by name instead of by position."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,8 +9,8 @@ from .readings import _labels as column_labels
 def labelled(value: Any, name: str) -> dict[Any, Any] | None:
     """Return the parts by label, or None if there are no labels.
 
-    They are a dictionary's keys, a named tuple's fields, a table's columns, or the index of a
-    pandas series if that holds strings.
+    The labels are a dictionary's keys, a named tuple's fields, a table's columns, or the index of a
+    pandas series if that index holds strings.
     """
     if isinstance(value, Mapping):
         return dict(value)
@@ -25,9 +25,9 @@ def labelled(value: Any, name: str) -> dict[Any, Any] | None:
 
 
 def aligned(value: Any, other: Any, name: str) -> Any:
-    """Give a pandas object the keys of a dictionary, or the order of another's labels.
+    """Rearrange the pandas object `value` to match the labels and the container of `other`.
 
-    If the two share no label, then their labels say nothing of how they pair.
+    If the two share no label, return `value` unchanged, to be matched by position.
     """
     if not hasattr(value, "iloc") or not (labels := labelled(other, name)):
         return value

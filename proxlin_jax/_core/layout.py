@@ -15,7 +15,7 @@ from .trees import PyTree, broadcast, complex_dtype
 class Layout:
     """Where each entry of a pytree lies in a real vector of type `dtype`.
 
-    A complex leaf takes two runs of the vector: its real parts, then its imaginary parts.
+    A complex leaf takes two consecutive slices: its real parts, then its imaginary parts.
     """
 
     structure: Any
@@ -56,11 +56,11 @@ class Layout:
         return self._join(self._real_runs(tree, jnp), jnp)
 
     def flatten_on_host(self, tree: PyTree) -> np.ndarray:
-        """Do the same in NumPy, which compiles nothing."""
+        """Pack a pytree into the vector in NumPy, which needs no compilation."""
         return cast(np.ndarray, self._join(self._real_runs(tree, np), np))
 
     def unflatten(self, vector: Any) -> PyTree:
-        """Unpack the vector, in NumPy if it is there. Leading batch axes are kept."""
+        """Unpack the vector, keeping any leading batch axes. NumPy input gives NumPy leaves."""
         join = (lambda a, b: a + 1j * b) if isinstance(vector, np.ndarray) else jax.lax.complex
         values = [
             (join(*runs) if len(runs) == 2 else runs[0]).astype(leaf.dtype)

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 #: `sum_of_products` writes out up to this many terms.
 MOST_FUSED_TERMS = 32
-# `totals` writes out a sum this short, and leaves a longer one than this to XLA's libraries.
+# `totals` writes a sum of up to `_MOST_WRITTEN_OUT` terms as plain additions, and one of up to
+# `_LONGEST_LOOP` terms as a single loop. It leaves a longer sum to `jnp.sum`.
 _MOST_WRITTEN_OUT, _LONGEST_LOOP = 8, 1024
 
 
@@ -37,9 +38,10 @@ def norm(array: jax.Array, axis: int | None = None, keepdims: bool = False) -> j
 
 
 def magnitude(array: jax.Array, axis: int | None = None) -> jax.Array:
-    """Return `norm` in one pass, for steering a solve. It has no derivative at 0.
+    """Return the Euclidean norm for use in heuristics. Unlike `norm`, it has no derivative at 0.
 
-    In float64, where the squares leave the range, the sum of the moduli stands in.
+    In float64 it reads the array only once, and returns the L1 norm instead if the sum of squares
+    underflows or overflows.
     """
     if array.dtype != jnp.float64:
         return norm(array, axis)
@@ -56,7 +58,11 @@ def typical(array: jax.Array) -> jax.Array:
 
 
 def _sum_of_logs(array: jax.Array) -> jax.Array:
-    """Add exponents and multiply mantissas, since XLA takes float64 logarithms one at a time."""
+    """Return `Σ log(array)`.
+
+    XLA does not vectorise float64 logarithms. So for a short float64 array, add the exponents,
+    multiply the mantissas, and take one logarithm of the product.
+    """
     if array.dtype != jnp.float64 or not isinstance(array.size, int) or array.size >= 1024:
         return total(jnp.log(array))
     bits, fraction = array.view(jnp.int64), 2**52 - 1
@@ -67,7 +73,10 @@ def _sum_of_logs(array: jax.Array) -> jax.Array:
 
 
 def irregular(like: jax.Array) -> jax.Array:
-    """Return a vector like this one, of numbers in (−1, 1] that follow no symmetry of a problem."""
+    """Return the fixed vector `cos(k²)`, shaped like `like`, whose entries look random.
+
+    It is unlikely to share any symmetry with a problem.
+    """
     return jnp.cos(jnp.arange(like.size, dtype=like.dtype) ** 2)
 
 
@@ -77,7 +86,7 @@ def inner(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def total(array: jax.Array, axis: int | None = None) -> jax.Array:
-    """Return `jnp.sum`, in the form that `totals` gives it."""
+    """Return `jnp.sum(array, axis)`, computed by `totals`."""
     return totals(array, axis=axis)[0]
 
 
@@ -95,7 +104,11 @@ def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _in_one_loop(axes: tuple[int, ...], *arrays: jax.Array) -> list[jax.Array]:
-    """XLA splits a long sum into three loops unless it has company, so one alone is taken twice."""
+    """Sum all the arrays in one reduction.
+
+    XLA splits a long reduction into three loops if it has only one operand. So a single array is
+    passed twice.
+    """
     operands = list(arrays * 2 if len(arrays) == 1 else arrays)
     zeros = [np.zeros((), array.dtype) for array in operands]
     sums = jax.lax.reduce(operands, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)
@@ -113,7 +126,10 @@ def fold(array: jax.Array) -> jax.Array:
 
 
 def sum_of_products(a: jax.Array, b: jax.Array, axis: int) -> jax.Array:
-    """Return the sum of `a * b` along an axis. If it is short, XLA then stores no products."""
+    """Return the sum of `a * b` along an axis.
+
+    A short sum is written out term by term, so that XLA does not store the products.
+    """
     if not 0 < a.shape[axis] <= MOST_FUSED_TERMS:
         return jnp.sum(a * b, axis)
     part = functools.partial(jax.lax.index_in_dim, axis=axis, keepdims=False)

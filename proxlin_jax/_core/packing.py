@@ -36,7 +36,7 @@ def _is_numeric(leaf: Any) -> bool:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """A pytree of numbers that stands for any pytree."""
+    """Any pytree, split into the `numbers` that JAX traces and the `rest`, which is static."""
 
     numbers: list[Any]
     structure: Any = dataclasses.field(metadata={"static": True})

@@ -1,7 +1,8 @@
-"""Data whose meaning only the user's function can settle.
+"""Interpreting ambiguous data by trying the user's function on each possible reading of it.
 
 A tuple of numbers may be a vector or a shape, a table may be a matrix or named columns, and
-integers may be measurements or indices. The function is tried on each reading, the likeliest first.
+integers may be measurements or indices. A reading is one choice for each of these. The most likely
+reading is tried first, and the first for which the function raises no error is used.
 """
 
 import itertools
@@ -22,7 +23,7 @@ T = TypeVar("T")
 Cast = Callable[[Any], Any]
 
 _SEQUENCES = (list, tuple, range)
-# What JAX and NumPy say of arithmetic on dates or strings.
+# Matches the errors that JAX and NumPy raise for arithmetic on dates or strings.
 _NOT_NUMBERS = re.compile("abstract array|valid JAX|ufunc")
 
 
@@ -41,14 +42,16 @@ class Columns:
 
     def __getattr__(self, label: str) -> Any:
         if label.startswith("_") or label not in self._columns:
-            raise AttributeError(f"A table has only its columns here, and none is `{label}`.")
+            raise AttributeError(
+                f"The table has no column `{label}`. In a solve, only its columns are available."
+            )
         return self[label]
 
     def __len__(self) -> int:
         return len(next(iter(self._columns.values())))
 
     def _read_by(self, function: Callable[[Any], Any]) -> "Columns":
-        """Return the columns that `function` reads, given this table as one that can be traced."""
+        """Return only the columns that were read from the table that `function(self)` returns."""
         read: set[Any] = function(self)._read
         return Columns({label: a for label, a in self._columns.items() if label in read})
 
@@ -73,7 +76,7 @@ def widened(integers: Any) -> Any:
 
 
 def as_measurements(dtype: np.dtype) -> Cast:
-    """Return a cast to this floating-point type, for the integers that it holds exactly."""
+    """Return a function that casts an integer array to `dtype`, if that loses no digit."""
     most = 2 ** (jnp.finfo(dtype).nmant + 1)
 
     def cast(integers: Any) -> Any:
@@ -102,8 +105,8 @@ def with_first_reading(
 ) -> T:
     """Return `attempt(arguments)` for the first reading of the arguments that it accepts.
 
-    `measured` says that they are measurements: a tuple of numbers is then likelier to be an array,
-    and masked arrays keep their masks.
+    Set `measured` if the arguments are measurements. A tuple of numbers is then tried as an array
+    first, and masked arrays keep their masks.
     """
     errors: list[Exception] = []
     for reading, is_likeliest in _readings(tuple(arguments), name, casts, measured=measured):
@@ -112,7 +115,8 @@ def with_first_reading(
         except Warning:
             raise  # The user has made this warning an error.
         except Exception as error:
-            # Raise the error for the likeliest containers, and the least changed integers.
+            # If all readings fail, raise `errors[0]`. It comes from the most likely reading of the
+            # tuples and tables, with the last cast tried.
             errors.insert(0 if is_likeliest else len(errors), error)
             if isinstance(error, TypeError) and _NOT_NUMBERS.search(str(error)):
                 try:
@@ -154,7 +158,7 @@ def _readings(
     nodes, structure = jax.tree.flatten(dict(enumerate(arguments)), is_leaf)
     stacks = (measured, not measured) if any(map(is_sequence, nodes)) else (False,)
     tables = [node for node in nodes if _labels(node)]
-    # A structured array is no matrix.
+    # A structured array cannot be used as a matrix, so try it as named columns first.
     structured = any(isinstance(table, np.ndarray) for table in tables)
     ways = (structured, not structured) if tables else (False,)
     seen = []

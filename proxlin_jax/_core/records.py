@@ -1,4 +1,4 @@
-"""Pytrees of options, whose numbers are checked at once if known and otherwise when solving."""
+"""Pytrees of options. Concrete values are checked on construction, and traced ones in a solve."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self

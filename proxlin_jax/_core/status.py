@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
-        """Look up a solution's `status`. From Python 3.13 on, `enum` does not compare an array."""
+        """Let `Status(array)` work. From Python 3.13 on, `enum` no longer does that by itself."""
         return next((status for status in cls if value == status.value), None)
 
     @property
@@ -39,17 +39,17 @@ _MESSAGES = {
         "No step lowers the objective, but the point is not stationary. Rounding may hide the "
         "remaining progress, as when unknowns are redundant or badly scaled: fix or rescale them, "
         "or try another start. If `c` has a kink, such as `abs` or `maximum`, move that into `h`. "
-        "If it has a custom derivative, check that."
+        "If `c` has a custom derivative, check that it is right."
     ),
     Status.NONFINITE: (
         "The objective or the Jacobian of `c` is NaN or infinite. Check the data and the start, "
         "and keep `x` where `c` is defined with a `Box`."
     ),
     Status.INVALID: (
-        "A traced parameter is out of range, such as a negative weight or tolerance, or a lower "
-        "bound above the upper one: run this problem outside `jit` and `vmap` to see which. Or the "
-        "pattern passed as `sparse` misses entries of the Jacobian: try `sparse=True`. Or a fit "
-        "has no point left after its gaps."
+        "The input is invalid in one of three ways. A traced parameter may be out of range, such "
+        "as a negative weight or tolerance, or a lower bound above the upper one: run this problem "
+        "outside `jit` and `vmap` to see which. The pattern passed as `sparse` may miss entries of "
+        "the Jacobian: try `sparse=True`. In a fit, every data point may be masked or missing."
     ),
     Status.INFEASIBLE: "No nearby point meets the constraints. Check them, or try another start.",
     Status.UNBOUNDED: "The objective decreases without bound. Add bounds or a regulariser as `g`.",

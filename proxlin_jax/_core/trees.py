@@ -20,7 +20,10 @@ def as_inexact(tree: PyTree) -> PyTree:
 
 
 def inexact_dtypes(leaves: list[Any]) -> list[np.dtype | None]:
-    """Return the floating-point type that each leaf must take, or None if it has a firm one."""
+    """Return the floating-point type to cast each leaf to, or None if it needs no cast.
+
+    Integers and weakly typed numbers take the highest precision among the other leaves.
+    """
     types = [jax.typeof(leaf) for leaf in leaves]
     firm = [jnp.issubdtype(kind.dtype, jnp.inexact) and not kind.weak_type for kind in types]
     if all(firm):

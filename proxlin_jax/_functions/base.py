@@ -28,7 +28,7 @@ def scalar(name: str, value: Any, y: PyTree) -> jax.Array:
 
 @functools.singledispatch
 def scale(function: Any, factor: ArrayLike) -> "ConvexFunction":
-    """Return `factor * function`. `calculus` registers the rule, as it does for `add`."""
+    """Return `factor * function`. `calculus/rules.py` implements this and `add`."""
     raise TypeError(f"Cannot scale {function!r}.")
 
 
@@ -61,7 +61,8 @@ class ConvexFunction(Record, abc.ABC):
     #: and its `prox` must accept one step per entry, as a pytree like `y`.
     separable: ClassVar[bool] = False
 
-    #: In a smooth function that `jax.grad` can differentiate, the Lipschitz constant of that.
+    #: If the function is smooth and `jax.grad` can differentiate it, set this to a Lipschitz
+    #: constant of its gradient.
     smoothness: ClassVar[float | None] = None
 
     # Makes `array * function` defer to `__rmul__`.
@@ -85,8 +86,8 @@ class ConvexFunction(Record, abc.ABC):
 
     __radd__ = __add__
 
-    # Structure. Each default is right for any function, and an override makes solves faster or
-    # more accurate. An argument `y` is a pytree of floating-point arrays.
+    # The rest declares the function's structure. Each default is valid for any function, and an
+    # override makes solves faster or more accurate. `y` is a pytree of floating-point arrays.
 
     @property
     def _is_set(self) -> bool:
@@ -115,7 +116,7 @@ class ConvexFunction(Record, abc.ABC):
 
     @property
     def _is_coercive(self) -> bool:
-        """Whether the function is known to grow with every entry that has a weight."""
+        """Whether the function is known to grow without bound in each entry of nonzero weight."""
         return self._is_square
 
     @property
@@ -130,12 +131,15 @@ class ConvexFunction(Record, abc.ABC):
 
     @property
     def _has_linear_part(self) -> bool:
-        """Whether some entries count linearly, so that only the curvature of `c` holds them."""
+        """Whether the function is linear in some entries, as it is in a program's objective.
+
+        In those entries the only curvature of `h(c(x))` is that of `c`.
+        """
         return self._is_linear
 
     @property
     def _ignores_zeros(self) -> bool:
-        """Whether entries of 0 can be added anywhere, if the parameters are scalars."""
+        """Whether padding `y` with zeros changes nothing, provided the parameters are scalars."""
         return False
 
     def _lipschitz(self, y: PyTree) -> jax.Array | None:
@@ -143,11 +147,14 @@ class ConvexFunction(Record, abc.ABC):
         return None
 
     def _steps(self, t: PyTree, merge: Callable[[jax.Array], jax.Array]) -> PyTree:
-        """Turn one step per entry into a `t` for `prox`, merging the steps that must be equal."""
+        """Turn one step size per entry into a `t` for `prox`.
+
+        If `prox` needs one step size for several entries, `merge` reduces theirs to one number.
+        """
         return t if self._is_entrywise else merge(ravel(t))
 
     def _weights(self, y: PyTree) -> PyTree:
-        """Return factors that bring the entries to common units, as a parameter for `y`."""
+        """Return factors that bring the entries to common units. They must broadcast to `y`."""
         return 1.0
 
     def _project(self, y: PyTree) -> PyTree:
@@ -163,7 +170,8 @@ class ConvexFunction(Record, abc.ABC):
     def _moreau(self, y: PyTree, shift: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
         """Write `y + shift` as `p + t w`, with `w` a subgradient at `p`, and return `(p, w)`.
 
-        The two summands come apart because `shift` may be below the rounding error of `y`.
+        `y` and `shift` are passed separately because `shift` may be below the rounding error of
+        `y`.
         """
         moved = jax.tree.map(jnp.add, y, shift)
         p = self.prox(moved, t)
@@ -176,7 +184,7 @@ class ConvexFunction(Record, abc.ABC):
         return p, jax.tree.map(slope, y, shift, p, broadcast(t, y, "t"))
 
     def _smoothness(self, y: PyTree) -> PyTree | None:
-        """Return a diagonal bound on the Hessian, as a parameter for `y`; None if nonsmooth."""
+        """Return a diagonal bound on the Hessian that broadcasts to `y`, or None if nonsmooth."""
         return None
 
     def _gradient(self, y: PyTree) -> PyTree:

@@ -19,9 +19,10 @@ from .base import Builtin
 class Custom(Builtin):
     """A user's function, with its outputs checked.
 
-    An object that is not a pytree is kept as its class `kind` and a snapshot of its attributes, so
-    that new arrays in it cause no compilation. Its code may read other values too, such as globals.
-    `reading` describes all that it computes, so that compiled code is reused only if that is equal.
+    An object that is not a pytree is stored as its class `kind` and its attributes `contents`, so
+    that changing its arrays needs no new compilation. Its code may also read other values, such as
+    globals. So `reading` holds a fingerprint of its trace, and compiled code is reused only if that
+    fingerprint is equal.
     """
 
     contents: Packed
@@ -49,7 +50,8 @@ class Custom(Builtin):
         return getattr(self._function, "smoothness", None)
 
     def _call(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        # With x64 off, JAX would keep its float32 copy of an array that is later changed in place.
+        # With x64 off, JAX caches its float32 copy of a NumPy array, and misses later changes in
+        # place. Calling the method through `trace` avoids that.
         return (method if self.reading is None else trace(method, *arguments))(*arguments)
 
     def _value(self, y: PyTree) -> jax.Array:
@@ -73,7 +75,7 @@ class Custom(Builtin):
 
 
 def as_it_is_now(function: Any, use: Callable[[Any, jax.Array], Any]) -> Any:
-    """Give each `Custom` in a pytree its `reading`: the trace of `use(function, t)` for a step."""
+    """Trace `use(function, t)` now, and store the fingerprint as each `Custom`'s `reading`."""
 
     def is_custom(node: Any) -> bool:
         return isinstance(node, Custom)
@@ -99,7 +101,7 @@ def has_prox(value: Any) -> bool:
 
 
 def adapt(function: Any, name: str) -> Builtin:
-    """Return `function` as a member of the catalogue. Errors call it `name`."""
+    """Return `function` as a `Builtin`, wrapping it if need be. `name` is for error messages."""
     if isinstance(function, Builtin):
         return function
     if isinstance(function, type):

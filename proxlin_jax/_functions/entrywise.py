@@ -34,7 +34,10 @@ class Entrywise(Builtin):
         return None
 
     def _each(self, rule: Callable[..., Any], y: PyTree, *others: PyTree) -> list[Any]:
-        """Call `rule(function, leaf, *other_leaves)` with this function fitted to each leaf."""
+        """Call `rule(f, leaf, *other_leaves)` for each leaf of `y`.
+
+        `f` is this function with its parameters broadcast to that leaf.
+        """
         names = tuple(vars(self))
         fields = [broadcast(vars(self)[name], y, name) for name in names]
         columns = zip(*map(jax.tree.leaves, (y, *others, *fields)), strict=True)
@@ -105,7 +108,7 @@ class EntrywisePLQ(Entrywise):
 
     def _entry_prox(self, y: jax.Array, t: jax.Array) -> jax.Array:
         lower, upper, smoothing = self._scalar_plq()
-        # Not `y − t w`, which would miss the exact zeros.
+        # `y − t w` is equal, but rounding would leave small numbers where this gives exact zeros.
         inner = jnp.where(
             y > (smoothing + t) * upper, y - t * upper, y * divide(smoothing, smoothing + t)
         )

@@ -18,7 +18,7 @@ class PLQ(NamedTuple):
 
     where the sum runs over layers and entries. A limit may be infinite, and a term with
     `lower = upper` is linear. A term with `smoothing = 0` and one infinite limit is an inequality:
-    `max(y)` is `τ` subject to `y − τ ≤ 0`.
+    for example, `max(y)` is the least `τ` with `y − τ ≤ 0`.
     """
 
     shift: jax.Array  # (P, m), as are the next three

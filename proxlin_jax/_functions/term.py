@@ -1,4 +1,4 @@
-"""A convex function as the kernels see it: a function of one real vector."""
+"""A convex function of a pytree, adapted to the real vectors that the solver works on."""
 
 import dataclasses
 import functools
@@ -13,7 +13,8 @@ from .._core.trees import PyTree, is_complex
 from .base import ConvexFunction
 from .plq import PLQ
 
-# An ignored entry is weighted down to this multiple of all that count.
+# `scales_that_count` lowers an entry's weight until its weighted size is at most this many times
+# the size of the entries that affect the value.
 _LONGEST_SLACK = 100.0
 
 
@@ -21,7 +22,7 @@ _LONGEST_SLACK = 100.0
 class Term:
     """`h` or `g`, acting on the real vectors of `layout`.
 
-    A step `t` is a scalar or a vector that has passed through `tie`.
+    A step size `t` is a scalar, or a vector returned by `tie`.
     """
 
     function: ConvexFunction
@@ -72,7 +73,7 @@ class Term:
     def value_inside(self, x: jax.Array) -> jax.Array:
         """Return `f(x)` at a point that `prox` produced.
 
-        Rounding can leave such a point just outside a user's set, where the value means 0.
+        Rounding can leave such a point just outside a user's set, so infinity is replaced by 0.
         """
         value = self.value(x)
         return jnp.where(jnp.isposinf(value), 0, value)
@@ -131,7 +132,10 @@ class Term:
         return form
 
     def tie(self, t: jax.Array) -> jax.Array:
-        """Equalise the positive steps of entries that the proximal map cannot treat apart."""
+        """Return step sizes near `t` that `prox` accepts.
+
+        Entries that must share one step size get the geometric mean of theirs.
+        """
         return self.layout.spread(self.function._steps(self.layout.gather(t), typical))
 
     def typical_scales(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -154,19 +158,21 @@ class Term:
     def scales_that_count(
         self, y: jax.Array, terms: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Return `typical_scales` and `weights`, with huge entries that are ignored held down.
+        """Return `typical_scales` and `weights`, capped so that inactive entries cannot dominate.
 
-        `terms` is the size of what is summed in each entry.
+        An inactive entry may be huge and yet not affect the value, like −1e30 in a maximum. `terms`
+        is `|J| |x|`, the size of the terms that add up to each entry of `y`.
         """
         (w_size, c_size), weights = self.typical_scales(y), self.weights()
         if self.function._is_square:
             return w_size, c_size, weights
-        # What counts shows in the value, unless terms cancel. Then the least entry stands in.
+        # Estimate the size of the active entries as `|f(y) − f(0)| / w_size`. Cancellation can make
+        # that too small, so take at least the size of the smallest entry.
         least = jnp.min(jnp.where(weights > 0, weights * (jnp.abs(y) + terms), jnp.inf))
         length = jnp.maximum(jnp.abs(self.value(y) - self.value(jnp.zeros_like(y))) / w_size, least)
         length = jnp.where(length > 0, length, 1)
         if self.function._has_linear_part:
-            # Such a value may be near 0 by chance, so the limit is far looser.
+            # The value of a linear part may be near 0 by chance, so use a much higher cap.
             return w_size, jnp.fmin(c_size, length * epsilon(y) ** -0.75), weights
         if self.may_ignore_entries:
             weights = jnp.fmin(weights, _LONGEST_SLACK * length / jnp.abs(y))
@@ -174,7 +180,7 @@ class Term:
 
     @property
     def may_ignore_entries(self) -> bool:
-        """Whether an entry far larger than the value may be one that has no effect."""
+        """Whether an entry can be huge without affecting the value, as in a maximum or a hinge."""
         return not (self.function._is_coercive or self.function._has_linear_part)
 
     def _step(self, t: ArrayLike) -> PyTree:
@@ -191,15 +197,15 @@ class PaddedTerm(Term):
 
     @property
     def count(self) -> jax.Array:
-        """The number of real entries."""
+        """The number of entries, not counting the padding."""
         return self.length.astype(self.layout.dtype)
 
     def weights(self) -> jax.Array:
-        """Return the function's, and 0 for the padding."""
+        """Return the function's weights, with 0 for the padding."""
         return self._masked(super().weights())
 
     def plq(self) -> PLQ:
-        """Return the function's, with terms of 0 for the padding."""
+        """Return the piecewise linear-quadratic form, with zero terms for the padding."""
         form = super().plq()
         lower, upper, coupling = map(self._masked, (form.lower, form.upper, form.coupling))
         return form._replace(lower=lower, upper=upper, coupling=coupling)

@@ -15,7 +15,8 @@ Linear = Callable[[jax.Array], jax.Array]
 class Iterate(NamedTuple):
     """The point `x`. `energy` is the squared residual, in the metric of the preconditioner.
 
-    `curvature` is that of the last direction, which is kept if it is not positive.
+    `curvature` is `d·product(d)` for the last direction `d`. If it is not positive, the iteration
+    stops with `d` still in `direction`.
     """
 
     x: jax.Array
@@ -47,8 +48,9 @@ def concave_direction(
 ) -> tuple[jax.Array, jax.Array]:
     """Return a direction `d` with `d·product(d) = −1`, or 0 if none is met, and the steps taken.
 
-    Until one is met, no part of the residual along an eigenvector with a negative eigenvalue can
-    shrink. So a small residual from a random `b` is evidence that there is none.
+    While all directions have positive curvature, the residual cannot shrink along any eigenvector
+    with a negative eigenvalue. So if the residual from a random `b` becomes small, there is
+    probably no such eigenvector.
     """
     end, _ = _iterate(product, b, tolerance, max_steps, lambda r: r)
     return jnp.where(end.curvature < 0, end.direction * jax.lax.rsqrt(-end.curvature), 0), end.taken

@@ -19,9 +19,11 @@ class Curvature(NamedTuple):
 
     Attributes:
         matrix: `H` itself, or with a `pattern` the vector of its entries at the pattern's `places`.
-        prepared: What a dense subsolver works out once for each model: a matrix `R` for which
-            `R Rᵀ` is the convex part of `H`.
-        direction: A dense subsolver's direction in which the model's curvature is −1, or 0.
+        prepared: A matrix that a dense subsolver computes once for each model. `Direct` stores the
+            inverse factor of its whole system, and the others an `R` for which `R Rᵀ` is the convex
+            part of `H`.
+        direction: A direction in which the model's curvature is −1, if a dense subsolver found one,
+            and otherwise 0.
     """
 
     matrix: jax.Array
@@ -45,7 +47,8 @@ class Curvature(NamedTuple):
 
     def scaled(self, scale: jax.Array) -> Self:
         """Return the Hessian with respect to `scale * x`."""
-        # XLA would merge two divisions into one by a product, which may underflow.
+        # Multiply by reciprocals. XLA would turn `H / a / b` into `H / (a b)`, and `a b` may
+        # underflow.
         inverse = divide(1.0, scale)
         if self.pattern is None:
             return self._replace(matrix=self.matrix * inverse * inverse[:, None])

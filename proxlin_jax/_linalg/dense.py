@@ -15,15 +15,17 @@ from .._runtime.sharding import varying
 
 # Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
 _MOST_FOR_LOOPS = 16
-# Up to this order a loop spends more on copying its state than on arithmetic.
+# Up to this order, unroll: a loop would spend more on copying its state than on arithmetic.
 _MOST_UNROLLED = 5
 # Up to this scaled condition number of `Aᵀ A`, its Cholesky factor keeps 12 digits.
 _MOST_INFLATION = 1e4
 # A library multiplies matrices with this many entries faster than products with vectors do.
 _FEWEST_FOR_LIBRARY = 4096
-# With this many rows, reading them is most of the cost. QR does so `n` times, and `Aᵀ A` once.
+# From this many rows on, try Cholesky before QR. Reading the rows is then most of the cost, and QR
+# reads them `n` times, whereas forming `Aᵀ A` reads them once.
 _FEWEST_ROWS_FOR_GRAM = 4096
-# Up to this many long columns, a fused loop multiplies them faster than a library does.
+# With at most this many columns and at least this many rows, a fused loop multiplies the columns
+# faster than a library does.
 _MOST_FUSED, _FEWEST_ROWS_FUSED = 12, 8192
 
 
@@ -48,7 +50,7 @@ class Factor(NamedTuple):
             return cls._by_qr(columns, diagonal)
         gram = _gram(columns) + jnp.diag(diagonal)
         factor = cls(jnp.eye(len(gram), dtype=gram.dtype)).times(gram)
-        # This bounds the condition of `gram` with its diagonal scaled to 1, to a factor of `n`.
+        # Within a factor of `n`, this is the condition number of `gram` scaled to a unit diagonal.
         condition = jnp.sum(factor.inverse**2 * jnp.diagonal(gram))
         accurate = condition < epsilon(gram) ** -0.5
         return when(~accurate, lambda _: cls._by_qr(columns, diagonal), factor)
@@ -64,7 +66,10 @@ class Factor(NamedTuple):
 
     @classmethod
     def of_gram(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
-        """Factorise the same matrix by Cholesky: faster when large, but good to half the digits."""
+        """Factorise `Aᵀ A + diag(diagonal)` by Cholesky.
+
+        For a large matrix this is faster than QR, but it squares the condition number.
+        """
         gram = columns @ columns.T
         margin = diagonal.size * epsilon(gram) * jnp.diagonal(gram)
         return cls._of_lower(jnp.linalg.cholesky(gram + jnp.diag(diagonal + margin)))
@@ -112,7 +117,7 @@ class Factor(NamedTuple):
         """Factorise `share L Lᵀ + matrix + E`, where `E ⪰ 0` is 0 unless the rest is indefinite.
 
         This is Gill and Murray's modified Cholesky factorisation, in the basis where `L Lᵀ` is the
-        identity. So `E` spares the directions in which that is softest. `share` is 0 or 1.
+        identity. So `E` is small in the directions in which `L Lᵀ` is small. `share` is 0 or 1.
         """
         n = len(matrix)
         index, identity = jnp.arange(n), jnp.eye(n, dtype=matrix.dtype)
@@ -136,10 +141,14 @@ class Factor(NamedTuple):
         return Modified(type(self)(rows[:, n:]), rows[:, :n].T, direction)
 
     def plus_modified(self, matrix: jax.Array, wanted: jax.Array) -> tuple["Factor", jax.Array]:
-        """Return the `factor` and `direction` of the `modified` sum, or else this factor and 0."""
+        """Return the `factor` and `direction` of `modified(matrix, 1)`.
+
+        If `wanted` is false, return this factor unchanged and a zero direction.
+        """
         factor, direction = self, jnp.zeros(len(matrix), matrix.dtype)
         if len(matrix) > _MOST_FOR_LOOPS:
-            # LAPACK is far faster, where no modification is needed.
+            # Try LAPACK's plain Cholesky first. It is far faster, and enough if the sum is
+            # definite.
             factor = when(wanted, lambda factor: factor.plus(matrix), factor)
             wanted &= ~factor.is_finite
         return when(wanted, lambda _: self.modified(matrix, 1.0)[::2], (factor, direction))
@@ -182,14 +191,15 @@ def inverse_of(matrix: jax.Array) -> jax.Array:
     def unrolled(matrix: jax.Array) -> jax.Array:
         return jnp.asarray(jax.lax.fori_loop(0, n, sweep, matrix, unroll=True))
 
-    # Unrolled, a GPU fuses the sweeps, whereas a CPU would repeat the earlier ones in each entry.
+    # Unroll only on an accelerator, which then fuses the sweeps. On a CPU, the fused code would
+    # recompute the earlier sweeps for each entry.
     if n > _MOST_UNROLLED:
         return -in_a_loop(matrix)
     return -jnp.asarray(jax.lax.platform_dependent(matrix, cpu=in_a_loop, default=unrolled))
 
 
 def triangular_factor(matrix: np.ndarray) -> np.ndarray:
-    """Return a square `R` with `Rᵀ R = Aᵀ A`, in NumPy. Cholesky serves if it loses few digits."""
+    """Return a square `R` with `Rᵀ R = Aᵀ A`, in NumPy: by Cholesky if accurate, else by QR."""
     n, wide = matrix.shape[1], matrix.astype(float, copy=False)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         gram = wide.T @ wide
@@ -203,7 +213,11 @@ def triangular_factor(matrix: np.ndarray) -> np.ndarray:
 
 
 def products_of_rows(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Return `a bᵀ`. In a batch of small ones, products with vectors take half the time."""
+    """Return `a bᵀ`.
+
+    For small matrices, use one matrix-vector product for each row of `b`. Under `vmap` that takes
+    half the time.
+    """
     if len(b) > _MOST_FOR_LOOPS or not isinstance(a.size, int) or a.size >= _FEWEST_FOR_LIBRARY:
         return _gram(a) if a is b else a @ b.T
     return jnp.stack([a @ row for row in b], axis=1)
@@ -213,9 +227,11 @@ class Modified(NamedTuple):
     """A modified Cholesky factorisation.
 
     Attributes:
-        factor: It solves with the modified matrix, if that is definite. It is not triangular.
+        factor: Solves systems with the modified matrix, if that is definite. Its `inverse` is not
+            triangular, because of pivoting.
         root: `S`, for which the modified matrix is `L S Sᵀ Lᵀ`.
-        direction: One in which the unmodified matrix has a curvature of −1 or less, or else 0.
+        direction: A direction in which the unmodified matrix has a curvature of −1 or less, or 0 if
+            none was found.
     """
 
     factor: Factor
@@ -224,7 +240,7 @@ class Modified(NamedTuple):
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Multiply matrices, the first with one row per unknown, without a library call if small."""
+    """Return `a @ b`, without a library call if `a` has few rows or few columns."""
     if len(b) <= _MOST_UNROLLED:
         return sum_of_products(a[:, :, None], b[None], 1)
     return a @ b if len(a) > _MOST_FOR_LOOPS else jnp.sum(a[:, None, :] * b.T, axis=2)

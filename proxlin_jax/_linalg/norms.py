@@ -11,7 +11,7 @@ from .._core.numerics import norm
 from .._runtime.sharding import varying
 from .jacobians import Jacobian
 
-# Probes go through `c` together while their images hold at most this many numbers.
+# Apply several probes at once under `vmap`, as long as they hold at most this many numbers in all.
 _PROBE_MEMORY = 2**17
 _MOST_DEVIATIONS = 5
 # The chance that a bound on the operator norm is too low.
@@ -23,9 +23,10 @@ def probe_norms(
 ) -> jax.Array:
     """Estimate the norm of each row of a linear map from its products with random signs.
 
-    Noise in a preconditioner worsens a problem that was well scaled. So the logarithms are pulled
-    toward their mean by the share of their variance that sampling explains (James-Stein), but none
-    further than sampling could have moved it (Efron and Morris, 1972).
+    Noisy estimates make a preconditioner that harms a problem which was well scaled. So shrink
+    their logarithms toward the mean, by the fraction of their variance that sampling noise explains
+    (James-Stein). Limit each change to `_MOST_DEVIATIONS` standard deviations of that noise (Efron
+    and Morris, 1972).
     """
     size = max(like.size, jax.eval_shape(product, like).size)
     together = max(1, min(probes, _PROBE_MEMORY // size))

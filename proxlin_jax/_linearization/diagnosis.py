@@ -14,11 +14,12 @@ from .._runtime.sharding import with_inferred_sharding
 from .._solution import Solution
 from .problem import Problem
 
-# What the user calls `c(x)`, or each part of the tuple that it is.
+# The name of `c(x)` in messages, or one name for each part if `c(x)` is a tuple.
 Names = str | tuple[str, ...]
 
 _MOST_NAMED = 3
-# Without a reverse mode, finding the unknowns takes the whole Jacobian.
+# Without a reverse mode, `Jᵀ 1` needs the whole Jacobian, so it is skipped beyond this many
+# entries.
 _MOST_ENTRIES = 2**20
 
 
@@ -39,7 +40,7 @@ def diagnosis(problem: Problem, solution: Solution, names: Names) -> str:
     entries = listed(y, names, lambda leaf: np.abs(leaf) == largest)
     return (
         "At the returned `x`, the values and their derivatives are finite, so the loss or the step "
-        f"may have overflowed. Of the largest size, {entries}."
+        f"may have overflowed. The entries of largest magnitude: {entries}."
     )
 
 

@@ -1,7 +1,8 @@
-"""Forward differences that rounding cannot hide.
+"""Forward differences, with steps long enough that rounding does not hide their effect.
 
-The usual step, `√eps |x|`, changes nothing in `x − 1e16` at 0, and a column of zeros would make any
-point look stationary. So the step grows until the change stands out from the rounding error.
+The usual step, `√eps |x|` or `√eps` at 0, does not change `x − 1e16` at `x = 0`. The column of the
+Jacobian would then be 0, and the point would look stationary. So the step is lengthened until the
+change in the result exceeds its rounding error.
 """
 
 import dataclasses
@@ -10,17 +11,23 @@ from typing import Any
 
 import numpy as np
 
-# A change of fewer spacings of the result than this is retried with a step this much longer.
+# An entry counts as hidden by rounding if it changes by at most this many times `eps |y|`. Each
+# retry multiplies the step by the same factor.
 _FEWEST_SPACINGS = 1e3
-# The longest steps, over the size of the unknown. The second also allows for that of the result.
+# The step stops growing once it exceeds `_NEAR max(1, |x|)`. If the column is still lost in
+# rounding and may matter, a second search goes on to `_FAR max(1, |x|, |y|)`.
 _NEAR, _FAR = 1e-3, 1e30
-# A distant difference counts only if a step this much longer gives a like slope.
+# A slope from the second search is used only if a step this many times longer gives a similar one.
 _CONFIRMATION = 16
 
 
 @dataclasses.dataclass(frozen=True)
 class _Column:
-    """An estimate of one column, the entries that rounding hid, and whether those could matter."""
+    """An estimate of one column of the Jacobian.
+
+    `hidden` marks the entries whose change was within rounding error. `is_lost` says that they
+    could be as large as the column's largest entry.
+    """
 
     slope: np.ndarray
     hidden: np.ndarray
@@ -30,7 +37,7 @@ class _Column:
 
 @dataclasses.dataclass(frozen=True)
 class Differences:
-    """The differences of a `function`, whose flat value at `x` is `y`, within bounds."""
+    """Forward differences of `function` at `x`, within bounds. `y` is its flat value at `x`."""
 
     function: Callable[[np.ndarray], np.ndarray]
     x: np.ndarray
@@ -46,8 +53,8 @@ class Differences:
     def jacobian(self, idle: dict[int, float], *, is_residual: bool) -> np.ndarray:
         """Return the Jacobian from steps chosen for each unknown.
 
-        `idle` remembers, for each unknown that had no effect, the longest step that was tried.
-        `is_residual` says that the solve wants `y` to be 0.
+        `idle` maps each unknown for which the second search found no slope to the longest step that
+        it tried. It is updated in place. `is_residual` says that the solve aims to make `y` zero.
         """
         columns = [self._near(j) for j in range(self.x.size)]
         matrix = np.stack([column.slope for column in columns], axis=1)
@@ -74,7 +81,7 @@ class Differences:
         return (self.function(moved).ravel().astype(float) - self.y) / (taken or 1), abs(taken)
 
     def _refined(self, j: int, step: float, column: _Column | None) -> _Column:
-        """Take a step, and with it estimate the entries that shorter ones left hidden."""
+        """Take a difference with this step, and use it for the entries still hidden in `column`."""
         slope, taken = self._slope(j, step)
         change, noise = np.abs(slope) * taken, _FEWEST_SPACINGS * self._eps * np.abs(self.y)
         hidden = change <= noise
@@ -90,7 +97,10 @@ class Differences:
         return self._grown(j, column, _NEAR * max(1, size))
 
     def _grown(self, j: int, column: _Column, limit: float) -> _Column:
-        """Lengthen the step until the column shows, the limit is passed or the values are lost."""
+        """Lengthen the step until the column is not lost, or the step exceeds `limit`.
+
+        Also stop before a step at which the function is not finite.
+        """
         while column.is_lost and column.step <= limit:
             longer = self._refined(j, column.step * _FEWEST_SPACINGS, column)
             if not np.isfinite(longer.slope).all():
@@ -99,7 +109,11 @@ class Differences:
         return column
 
     def _suffices(self, matrix: np.ndarray) -> bool:
-        """Tell whether the residual is negligible, or the free unknowns can still halve it."""
+        """Tell whether `matrix` is good enough without the second search.
+
+        It is if the residual is negligible, or if a Gauss-Newton step in the unknowns that are not
+        on a bound would halve it.
+        """
         size = np.abs(self.y).max()
         if np.all(
             np.abs(self.y) <= _FEWEST_SPACINGS * self._eps * np.abs(matrix) @ np.abs(self.x.ravel())
@@ -113,7 +127,7 @@ class Differences:
         return bool(np.linalg.norm(remainder) < np.linalg.norm(y) / 2)
 
     def _far(self, j: int, near: _Column, idle: dict[int, float]) -> np.ndarray:
-        """Look for an effect at distances that the user may not have foreseen."""
+        """Search for column `j` with far longer steps. Keep the `near` estimate if that fails."""
         size = max(1, abs(float(self.x.flat[j])), float(np.abs(self.y).max()))
         longest = min(_FAR * size, float(np.finfo(self.x.dtype).max) / _FEWEST_SPACINGS**2)
         if j in idle and not self._slope(j, idle[j])[0][near.hidden].any():
@@ -125,7 +139,7 @@ class Differences:
         return near.slope
 
     def _tolerantly(self, x: np.ndarray) -> np.ndarray:
-        """Evaluate far away, where a failure says nothing about the present point."""
+        """Evaluate the function at a distant point, and return NaN if it raises an error there."""
         try:
             with np.errstate(all="ignore"):
                 return self.function(x)
@@ -133,7 +147,10 @@ class Differences:
             return np.full(self.y.shape, np.nan)
 
     def _is_linear(self, j: int, column: _Column, rows: np.ndarray) -> bool:
-        """Tell a slope that holds at `x` from a bend or a jump far away."""
+        """Tell whether a longer step gives the same slope in these rows, within a factor of 4.
+
+        If not, the difference comes from a distant bend or jump, and is not the slope at `x`.
+        """
         first = np.abs(column.slope[rows]).max()
         second = np.abs(self._slope(j, _CONFIRMATION * column.step)[0][rows]).max() if first else 0
         return bool(0 < first / 4 <= second <= 4 * first)

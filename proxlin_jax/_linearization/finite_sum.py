@@ -17,7 +17,7 @@ from .._functions.calculus.average import ComponentSum, one_component
 from .._functions.term import Term
 from .singularities.rewrite import guarded
 
-# Components whose Jacobians are formed at one time.
+# The number of components whose Jacobians are formed at once.
 _CHUNK = 1024
 
 
@@ -27,8 +27,8 @@ class FiniteSum(Record):
 
     Every array in `args` has a leading axis of length `m`, and `data_i` is its entry `i`. `h` acts
     on the output of one component, which may be any pytree. For a different `h_i` in each, give a
-    parameter of `h` the same leading axis, as in `Huber(widths)` or `weights * Hinge()`. A
-    parameter that fits one component's output as it stands is shared by all.
+    parameter of `h` the same leading axis, as in `Huber(widths)` or `weights * Hinge()`. But if a
+    parameter already broadcasts to the output of one component, all components share it.
 
     Attributes:
         component: The smooth function `c_i(x, *data_i)`.

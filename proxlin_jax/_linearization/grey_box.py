@@ -28,8 +28,8 @@ class GreyBox(Record):
     >>> print(np.exp(pl.solve(c, np.zeros(2), pl.L1Norm()).x).round(3))
     [2. 5.]
 
-    It runs on the host. A solve remembers its results and never evaluates it twice at one point,
-    so it must be deterministic meanwhile. It has only first derivatives, and only in `x`, so a
+    It runs on the host. A solve caches its results and never evaluates it twice at one point, so it
+    must be deterministic during the solve. It has only first derivatives, and only in `x`, so a
     solution that involves it cannot be differentiated.
 
     Args:
@@ -74,7 +74,10 @@ class GreyBox(Record):
         return _grey_box(Packed.of(self._simulator), x, context, Packed.of(args))
 
     def _for_solve(self, lower: Any, upper: Any, *, is_residual: bool) -> Self:
-        """Return a copy that keeps within these bounds, and knows if its best value is 0."""
+        """Return a copy whose finite differences stay within these bounds.
+
+        `is_residual` says that the solve aims to make the result zero.
+        """
         confined = copy.copy(self)
         confined._bounds, confined._is_residual = (lower, upper), is_residual
         return confined
@@ -113,8 +116,9 @@ def _value_jvp(simulator: Simulator, primals: Any, tangents: Any) -> tuple[jax.A
 
         return apply
 
-    # This is the one public way to give a linear map a transpose that also works under `vmap`.
-    # It needs a square map, and never calls its first argument without a second derivative.
+    # `custom_linear_solve` is the only public way to give a linear map a transpose that also works
+    # under `vmap`. It needs a square map, hence the padding. It calls its first argument only for
+    # second derivatives, which are refused, so the identity will do.
     push, pull = product(simulator.jvp, x, y), product(simulator.vjp, y, x)
     padded = jnp.pad(dx, (0, max(0, y.size - x.size)))
     return y, jax.lax.custom_linear_solve(lambda v: v, padded, push, pull)[: y.size].reshape(

@@ -1,4 +1,4 @@
-"""The host's side of a grey box: remembered results and checks."""
+"""The host's side of a grey box: calling the user's code, and checking and caching its results."""
 
 import collections
 import functools
@@ -22,7 +22,7 @@ _simulators: set[weakref.ref["Simulator"]] = set()
 
 
 class Simulator:
-    """A user's function and derivatives. Each method takes the further arguments first."""
+    """A user's function and its derivatives. Each method takes the user's `args` first."""
 
     def __init__(
         self, function: Any, shape: Any, jacobian: Any, jvp: Any, vjp: Any, step: Any
@@ -44,7 +44,11 @@ class Simulator:
         _simulators.add(weakref.ref(self, _simulators.discard))
 
     def forget(self) -> None:
-        """Drop the remembered results, unless the function is running: it may hold a solve."""
+        """Clear the cached results.
+
+        Do nothing while the function is running, since the call may then come from a solve inside
+        it.
+        """
         if self._is_running:
             return
         with self._lock:
@@ -119,7 +123,7 @@ class Simulator:
 
 
 def forget_all() -> None:
-    """Make every simulator forget, since what its function reads may have changed."""
+    """Clear every simulator's cache, since the values that its function reads may have changed."""
     for reference in _simulators.copy():
         if (simulator := reference()) is not None:
             simulator.forget()

@@ -1,1 +1,1 @@
-"""All that knows XLA or JAX's internals."""
+"""All the code that depends on details of XLA or on JAX's internals."""

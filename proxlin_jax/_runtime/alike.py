@@ -1,9 +1,10 @@
-"""Finding the operations of a program that can be done together, with no change to a derivative.
+"""Grouping the operations of a program that can be batched without changing any derivative.
 
-JAX leaves out a tangent or cotangent that it knows to be zero. In an array whose other rows have
-one it becomes a real zero, and `0 * inf` is NaN. So operations are alike only if they have the same
-past, from the same inputs, and the same future. Then JAX leaves out the same terms for all of them,
-in any mode and order, and whichever inputs it differentiates.
+JAX skips a tangent or cotangent that it knows to be zero. If that row is stacked with rows whose
+tangents are not zero, its zero is really computed, and `0 * inf` is NaN. So two operations are
+alike only if they have the same past (the same expression of the same inputs) and the same future
+(their results are used in the same way). JAX then skips the same terms for both, in any mode and
+order, and whichever inputs it differentiates.
 """
 
 import collections
@@ -18,7 +19,7 @@ from .allow_lists import can_batch, has_plain_types, is_plain_type
 from .graph import Operation, Value
 
 _SHORTEST_SUM = 4
-# The past of a value that no input with a derivative reaches.
+# The past of a value that depends on no differentiable input.
 _CONSTANT = -1
 
 

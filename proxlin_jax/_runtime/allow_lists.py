@@ -50,7 +50,7 @@ def has_plain_types(equation: Any) -> bool:
 
 
 def is_plain_type(aval: Any) -> bool:
-    """Tell that an array is not symbolic in shape, nor of keys, half precision or the like."""
+    """Tell whether an array has a fixed shape and an ordinary dtype: no keys or half precision."""
     return getattr(aval, "dtype", None) in _DTYPES and all(isinstance(n, int) for n in aval.shape)
 
 
@@ -64,7 +64,10 @@ def can_batch(equation: Any) -> bool:
 
 
 def _is_rule_of_jax(equation: Any) -> bool:
-    """Tell JAX's own functions, like `softplus`, from a user's, whose rule may do anything."""
+    """Tell whether this is a `custom_jvp` function of JAX's own, like `softplus`.
+
+    A user's rule could do anything, so it is not known to be safe to batch.
+    """
     if equation.primitive.name != "custom_jvp_call":
         return False
     source = equation.params["call_jaxpr"].jaxpr.debug_info.func_filename

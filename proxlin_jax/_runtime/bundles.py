@@ -1,4 +1,4 @@
-"""Carrying a pytree in a few arrays, since each array adds to the cost of a call or of a pass."""
+"""Packing a pytree into a few arrays, since each array adds overhead to a call or a loop."""
 
 import collections
 import dataclasses

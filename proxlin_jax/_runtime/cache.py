@@ -22,7 +22,10 @@ def is_eager() -> bool:
 
 
 def known_primals(tree: T) -> T | None:
-    """Return the values of a pytree that is being differentiated outside `jit`, and else None."""
+    """Return the concrete values of a pytree that is being differentiated outside `jit`.
+
+    Return None if no leaf is traced, or if a leaf is traced by `jit` or `vmap`.
+    """
     leaves, structure = jax.tree.flatten(tree)
     traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
     values = [jax.lax.stop_gradient(a) if t else a for a, t in zip(leaves, traced, strict=True)]
@@ -38,7 +41,7 @@ def top_level_jit(function: Callable[..., Any]) -> Any:
 
 @functools.cache
 def has_older_emitters() -> bool:
-    """Tell whether this XLA still has the option."""
+    """Tell whether this XLA still accepts the option `xla_cpu_use_fusion_emitters`."""
     try:
         jax.jit(lambda: ()).lower().compile({"xla_cpu_use_fusion_emitters": False})
     except jax.errors.JaxRuntimeError:
@@ -47,9 +50,10 @@ def has_older_emitters() -> bool:
 
 
 class _QuickJit:
-    """A function that XLA's older emitters compile, in about half the time, into code as fast.
+    """A jitted function that is compiled with XLA's older CPU emitters if possible.
 
-    They lack a few operations, such as clipping Booleans, and then the newer ones take over.
+    They compile in about half the time, and their code is as fast. They lack a few operations, such
+    as clipping Booleans. If the function uses one, it is compiled again with the newer emitters.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -70,9 +74,10 @@ class _QuickJit:
 
 
 class Cache:
-    """The values that were used last, up to a number. Threads may share it.
+    """A thread-safe cache that keeps the `size` most recently used values.
 
-    With `on_disk`, those jitted functions that qualify are also kept for other processes.
+    With `on_disk`, the jitted functions that `persistent` accepts are also saved for other
+    processes.
     """
 
     def __init__(self, size: int, *, on_disk: bool = False) -> None:
@@ -80,7 +85,7 @@ class Cache:
         self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Return the value for this key, which `make` gives if there is none."""
+        """Return the value for this key. If there is none, call `make` and store its result."""
         with self._lock:
             if (value := self._values.pop(key, None)) is None:
                 value = make()
@@ -92,8 +97,9 @@ class Cache:
     def jit(self, function: Callable[..., T], *arguments: Any) -> tuple[Any, list[Any]]:
         """Return `function`, jitted for arguments like these, and the leaves to call it with.
 
-        Each key has a jitted function of its own, so dropping it frees its executable. That sees
-        only leaves, because JAX's own caches would keep a pytree's static parts alive.
+        Each key has its own jitted function, so evicting the key frees the executable. That
+        function takes only leaves, because JAX's own caches would keep the static parts of a pytree
+        alive.
         """
         leaves, structure = jax.tree.flatten(arguments)
 
@@ -109,7 +115,8 @@ class Cache:
 
         eager = is_eager()
         on_disk = self._on_disk and eager and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-        # A program from the disk does not notice a change of options, as a jitted function does.
+        # Unlike a jitted function, a program loaded from the disk is not recompiled when JAX's
+        # options change. So the key includes `enable_x64`.
         key = function, eager, on_disk, jax.enable_x64.value, structure, *map(jax.typeof, leaves)
         return self.get(key, make), leaves
 
@@ -125,7 +132,7 @@ class Cache:
         return cached
 
 
-# Begins the name of each cached function's call in a jaxpr.
+# The prefix of each cached function's name, by which its call can be recognised in a jaxpr.
 PREFIX = "proxlin_"
 
 # The executable of a whole solve takes about 25 MB and 800 memory maps, and Linux allows a process

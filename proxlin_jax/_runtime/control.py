@@ -20,14 +20,15 @@ def select(condition: jax.Array, a: T, b: T) -> T:
 
 
 def while_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
-    """Run `jax.lax.while_loop` from a start that may hold constants."""
+    """Run `jax.lax.while_loop`, with the state marked as `varying` inside `shard_map`."""
     return jax.lax.while_loop(condition, lambda state: varying(body(state)), varying(start))
 
 
 def while_any(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
     """Run a loop whose body changes nothing unless `condition` holds.
 
-    Under `vmap` it then need not select each member's old state or its new one after every pass.
+    Under `vmap` the body then runs on all members while the condition holds for any. That saves
+    JAX's selection between each member's old and new state after every pass.
     """
     return while_loop(lambda state: _poll(condition(state))[0], body, start)
 
@@ -36,8 +37,8 @@ def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
     """Apply `update` if `condition` holds.
 
     Under `vmap` a `cond` always runs both branches, whereas this loop runs only if some member of
-    the batch needs it. Its flag is common to all members, because XLA moves work out of a loop
-    unless it can see that there is at most one pass.
+    the batch needs it. All members share the loop's flag, so that XLA can see that there is at most
+    one pass. Otherwise XLA would hoist work out of the loop, where it would always run.
     """
     anyone, this_one = _poll(jnp.asarray(condition))
 
@@ -48,7 +49,7 @@ def when(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
 
 
 def cond(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
-    """Do the same by a branch, which copies `value` but out of which XLA moves nothing."""
+    """Like `when`, with `jax.lax.cond`. This copies `value`, but XLA hoists nothing out of it."""
     anyone, this_one = _poll(jnp.asarray(condition))
     value = varying(value)
     return cast(
@@ -58,7 +59,10 @@ def cond(condition: jax.Array, update: Callable[[T], T], value: T) -> T:
 
 @jax.custom_batching.custom_vmap
 def _poll(condition: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return whether it holds for any member, and whether for this one, given that it does."""
+    """Return whether `condition` holds for any member of a batch, and whether for this member.
+
+    Outside `vmap` the latter is the constant True, so read it only where the former is true.
+    """
     return condition, jnp.ones_like(condition)
 
 
@@ -68,17 +72,18 @@ def _poll_members(_: Any, __: Any, conditions: jax.Array) -> Any:
 
 
 def computed_once(condition: jax.Array) -> jax.Array:
-    """Return a condition that many selections read, without XLA copying all that led to it.
+    """Return `condition` in a form that XLA computes once, however many selections read it.
 
-    XLA repeats cheap operations inside each of their users, but never a square root.
+    XLA recomputes a chain of cheap operations inside each operation that reads its result. It never
+    duplicates a square root, so passing through one ends the chain.
     """
     return jax.lax.sqrt(condition.astype(jnp.float32)) > 0
 
 
 def stored(array: jax.Array) -> jax.Array:
-    """Return a large array, which XLA is not to fuse with what reads it.
+    """Return `array`. If it is large, make XLA store it instead of fusing it with its readers.
 
-    Fused with a reshape, a loop over several axes becomes one that divides to find each index.
+    If a loop over several axes is fused with a reshape, it needs a division to find each index.
     """
     if array.size < _FEWEST_STORED or not jax_is_tested():
         return array

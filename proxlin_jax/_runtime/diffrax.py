@@ -1,8 +1,9 @@
-"""What Diffrax puts into a program through Equinox: run-time checks, and derivative rules.
+"""Handling the run-time checks and derivative rules that Diffrax and Equinox add to a program.
 
-A trial step may lead to an ODE that exhausts `max_steps`. The solve should reject that step, and
-not end with an exception, so that check gives NaN instead. Neither library is imported. Whatever
-is not recognised here is treated as any other code: it raises, or is compiled again.
+At a trial point, an ODE may exhaust Diffrax's `max_steps`. The solve should then reject the step
+instead of raising an exception, so that check is rewritten to give NaN. Neither library is
+imported. A check that is not recognised here still raises, and a rule that is not recognised may
+cause a new compilation on each call.
 """
 
 import dataclasses
@@ -18,11 +19,12 @@ import jax.numpy as jnp
 from .jaxprs import equations, hoist
 from .primitives import interpret, opened, results_of
 
-# Among the messages of the check that `throw=True` adds.
+# Part of one message of the check that `throw=True` adds.
 EXHAUSTED = "maximum number of solver steps"
-# The files whose own rules are generic.
+# The files whose custom derivative rules follow from the traced body alone.
 _LIBRARIES = re.compile(r"\W(equinox\Winternal\W.+|diffrax\W_\w+)\.py$")
-# The file of `filter_custom_vjp`, which wraps users' rules too, and its trusted callers.
+# `filter_custom_vjp` also wraps users' rules. So a rule from its file, `_WRAPPERS`, is trusted only
+# if the caller is in one of the files `_WRAPPED`.
 _WRAPPERS = re.compile(r"\Wequinox\W_ad\.py$")
 _WRAPPED = re.compile(
     r"\W(equinox\W(internal\W_loop\Wcheckpointed|_errors)|diffrax\W_adjoint|optimistix\W_ad)\.py$"
@@ -67,7 +69,7 @@ def may_give_up(node: Any) -> bool:
 
 
 def advice_on_failures(tree: Any) -> str:
-    """Return a sentence for a solve that met NaN, if its traced functions may give up on an ODE."""
+    """Return advice for a solve that met NaN, if the cause may be a failed integration."""
     parts = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "program"))
     if not may_give_up([part.program.jaxpr for part in parts if hasattr(part, "program")]):
         return ""

@@ -20,7 +20,7 @@ _SUFFIX = ".proxlin"
 def folder() -> Path | None:
     """Return where the files belong, or None if there are to be none."""
     chosen = os.environ.get("PROXLIN_CACHE_DIR")
-    # Where the user has set JAX's own cache, that holds these programs.
+    # If the user has turned on JAX's own compilation cache, leave these programs to it.
     if chosen in ("", "0") or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return None
     try:
@@ -37,7 +37,7 @@ def _usual_folder() -> Path:
 
 
 def _is_private(path: Path) -> bool:
-    """Tell whether nobody else can write to it. Windows gives each user a private folder."""
+    """Tell whether only this user can write to `path`. On Windows that is assumed."""
     status = path.stat()
     return sys.platform == "win32" or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
 
@@ -65,7 +65,7 @@ def read(folder: Path, key: str) -> bytes | None:
 
 
 def write(folder: Path, key: str, content: bytes) -> None:
-    """Write a file in one move, so that no other process sees a part of it, and drop old ones."""
+    """Write a file atomically, and then delete the least recently used files if over the limit."""
     with contextlib.suppress(OSError):
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if not _is_private(folder):

@@ -1,4 +1,4 @@
-"""A traced program as a graph of expressions, to which more can be added without tracing them."""
+"""A traced program as a graph of expressions, to which nodes can be added without tracing."""
 
 import dataclasses
 import functools
@@ -19,10 +19,12 @@ class Node:
     """The value `function(*inputs)`.
 
     Attributes:
-        name: The primitive. An operation with several results is a list, from which nodes "pick".
+        name: The name of the primitive. If it has several results, its value is a list, and a node
+            named "pick" selects each.
         aval: The shape and dtype, for a value of the traced program.
-        literal: The value of every entry, if the program spells it out.
-        definition: The same value by its formula, for a function with a custom derivative.
+        literal: The value that all entries share, if it is a literal in the program.
+        definition: For an elementwise function with a custom derivative, the node that computes its
+            value from its body.
     """
 
     function: Any
@@ -49,7 +51,7 @@ def given(array: Any, aval: Any = None) -> Node:
 
 
 def sealed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that `expand` leaves as one operation, like the package's cached ones."""
+    """Wrap a function so that `expand` keeps it as one node, as it does a cached function."""
 
     def call(*arguments: Any) -> Any:
         return function(*arguments)
@@ -59,7 +61,10 @@ def sealed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def expand(jaxpr: Any, inputs: Sequence[Node], effects: list[Node]) -> list[Node]:
-    """Return the results of a jaxpr with its calls opened up, and append its `effects`."""
+    """Return the nodes of a jaxpr's results, with its calls inlined.
+
+    The nodes that have side effects are appended to `effects`.
+    """
     jaxpr, constants = opened(jaxpr)
     nodes = [*map(given, constants), *inputs]
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), nodes, strict=True))
@@ -103,7 +108,7 @@ def _results(equation: Any, inputs: list[Node], effects: list[Node]) -> list[Nod
 
 
 def in_order(outputs: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]:
-    """Return the nodes that the outputs need, short of those `known`, each after its inputs."""
+    """Return the nodes that the outputs need, each after its inputs. Stop at `known` nodes."""
     order, seen = [], set(known)
     stack = [(node, False) for node in reversed(list(outputs))]
     while stack:

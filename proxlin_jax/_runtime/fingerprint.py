@@ -1,7 +1,8 @@
 """Recognising a traced program that was seen before.
 
-Equal fingerprints promise equal values and derivatives. So whatever cannot be inspected, such as a
-Python function that JAX will call while compiling, makes a fingerprint unlike any other.
+Programs with equal fingerprints must have equal values and derivatives. So if a program holds
+something that cannot be inspected, such as a Python function that JAX will call while compiling,
+its fingerprint is equal to no other.
 """
 
 import enum
@@ -26,13 +27,14 @@ _RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
-# A callback runs anew each time, a checkpoint's policy changes no value, and a generator is fixed.
+# These parameters can be compared by identity. A callback is called anew on every run, a
+# checkpoint's policy changes no value, and a random generator's implementation never changes.
 _BY_IDENTITY = ("callback", "policy", "impl")
 # The derivative of a solution takes up to three derivatives of `c`.
 _HIGHEST_ORDER = 3
 
-# JAX gives the same jaxpr for each call of a jitted function, such as those of `jax.numpy`.
-# Its description is kept for each `order`.
+# JAX reuses one jaxpr for all calls of a jitted function, such as those of `jax.numpy`. So cache
+# the description of each jaxpr, for each `order`.
 _known: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
@@ -55,7 +57,7 @@ class Fingerprint:
 def fingerprint(jaxpr: Any, order: int = 0) -> Fingerprint:
     """Describe a jaxpr, apart from the values of its constants and arguments.
 
-    `order` counts the custom derivative rules that it lies within.
+    `order` is the number of custom derivative rules that enclose the jaxpr.
     """
     places = {variable: k for k, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     parts: list[Hashable] = [variable.aval for variable in places]
@@ -90,7 +92,7 @@ def content(array: Any) -> Hashable:
 def _parameters(equation: Any, order: int) -> Hashable:
     parameters, code = equation.params, _RULES.get(equation.primitive.name, ())
     if equation.primitive.name == "jit" and parameters["name"].startswith(PREFIX):
-        # The cache has recognised this program already, if it gave the same jaxpr.
+        # The package's cache gives the same jaxpr for the same program, so compare it by identity.
         _known.setdefault(parameters["jaxpr"], {}).setdefault(order, object())
     if is_result_holder(parameters.get("flatten")):
         # Equinox passes the constants of these jaxprs as operands.
@@ -143,8 +145,9 @@ def _with_constants(jaxpr: Any, constants: Any, order: int) -> Hashable:
 def _derivative(equation: Any, order: int) -> Hashable:
     """Describe a custom derivative by its trace, since it may read values that `c` does not.
 
-    A rule usually calls its own function, but nothing tells that from another with the same source.
-    So every rule is followed up to the highest order.
+    A rule usually calls its own function, but that call cannot be distinguished from a call to
+    another function with the same source. So nested rules are always traced, up to
+    `_HIGHEST_ORDER`.
     """
     try:
         if order == _HIGHEST_ORDER or has_generic_rule(equation):

@@ -36,7 +36,7 @@ class Operation:
 
     @property
     def is_plain_loop(self) -> bool:
-        """Whether it is a `while_loop` with one test. After `vmap` it may have an array of them."""
+        """Whether it is a `while_loop` with a scalar condition. `vmap` can make that an array."""
         return self.name == "while" and not self.equation.params["cond_jaxpr"].out_avals[0].shape
 
     def __call__(self, *arrays: Any) -> list[Any]:
@@ -53,7 +53,7 @@ def flatten(
 ) -> tuple[list[Operation], list[Value]]:
     """Return the operations that a jaxpr's results need, in order, and those results.
 
-    `inputs` are its constants and then its arguments. `inlines` picks the calls to open up.
+    `inputs` are its constants and then its arguments. A call is inlined if `inlines(equation)`.
     """
     operations: list[Operation] = []
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from .diffrax import EXHAUSTED
 
-# XLA keeps only the text of an exception that a callback raises. So the text gets a number, under
-# which each open `original_errors` keeps the exception. A callback may run in any thread.
+# XLA keeps only the text of an exception that a callback raises. So a unique number is added to the
+# text, and the exception is stored under that number for every active `original_errors`, since the
+# callback may run in any thread.
 _listeners: dict[int, dict[int, BaseException]] = {}
 _numbers = itertools.count()
 
@@ -22,7 +23,8 @@ _numbers = itertools.count()
 def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Array:
     """Return `function(*arrays)`, computed in NumPy, with the shape and dtype of `like`.
 
-    Wide numbers travel as 32-bit words: a callback may run in a thread where x64 is off.
+    Numbers of over 32 bits are passed as 32-bit words, since the callback may run in a thread where
+    x64 is off.
     """
     inputs = [jnp.asarray(array) for array in arrays]
     types = [(array.shape, array.dtype) for array in inputs]

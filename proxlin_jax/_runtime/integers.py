@@ -2,8 +2,9 @@
 
 `a * k**2` squares `k` as an integer, which wraps from 46,341 on in 32 bits. But `k` may also index
 an array, so it cannot just become a float. Instead each integer result gets an estimate, computed
-in floating point. Wrapping does no harm to a sum or a product modulo 2ⁿ, so the two are compared
-only where another operation reads the result. That operation takes the estimate or is reported.
+in floating point. Sums and products are exact modulo 2ⁿ even if a partial result wraps. So a result
+is compared with its estimate only where another kind of operation reads it. If it has wrapped, that
+operation is redone on the estimate where possible, and the overflow is reported.
 """
 
 import functools
@@ -41,11 +42,13 @@ _MODULAR = {
 # The operations that can be redone on estimates.
 _ENTRYWISE = names("abs clamp div ge gt le lt max min sign")
 _REDOABLE = _ENTRYWISE | names("argmax argmin cummax cummin reduce_max reduce_min")
-# These ask for the low bits, which wrapping does not change.
+# These operations read only the low bits, which wrapping does not change.
 _MASKS = names("and bitcast_convert_type")
-# On unsigned words, these belong to a hash or a random generator.
+# On unsigned integers of 32 bits or more, these are taken to be part of a hash or a random
+# generator.
 _BITWISE = names("not or xor shift_left shift_right_logical")
-# The multiplier of a hash is odd, and at least this large. A change of units has an even one.
+# A factor is taken to be a hash's multiplier if it is odd and at least this large. A factor that
+# converts units, such as 10⁹, is even.
 _LEAST_MULTIPLIER = 2**20
 
 
@@ -67,7 +70,10 @@ class Overflows(NamedTuple):
 
 
 class _Number(NamedTuple):
-    """An array as JAX computes it. `kept` tells whether it comes from a wrap that looks meant."""
+    """The `value` that JAX computes, and its `estimate` in floating point if it may have wrapped.
+
+    `kept` tells whether it comes from a wrap that looks intentional, and is left alone.
+    """
 
     value: Any
     estimate: Any = None
@@ -97,7 +103,7 @@ def _as_number(value: Any) -> _Number:
 
 
 def without_wraparound(jaxpr: Any, inputs: Sequence[Any]) -> tuple[list[Any], Overflows]:
-    """Evaluate a jaxpr, given its constants and arguments, with what wraps redone if possible."""
+    """Evaluate a jaxpr on its constants and arguments, redoing what wraps where possible."""
     evaluation = _Evaluation()
     numbers = evaluation.run(jaxpr, inputs)
     return evaluation.values(numbers), evaluation.overflows
@@ -121,7 +127,7 @@ class _Evaluation:
         return list(map(_as_number, interpret(jaxpr, inputs, rule)))
 
     def values(self, numbers: Sequence[_Number]) -> list[Any]:
-        """Drop the estimates, and report those that mattered."""
+        """Return the plain values, and report any that has wrapped as `missed`."""
         self._report("missed", numbers)
         return [number.value for number in numbers]
 
@@ -140,7 +146,8 @@ class _Evaluation:
         if name in CALLS and not _is_opaque(equation):
             return self._call(equation, operands)
         if name in ("custom_jvp_call", "custom_vjp_call"):
-            # The rule must stay, so the body is evaluated again only to report on it.
+            # The custom rule must be kept, so the call is not rewritten. Evaluate its body a second
+            # time, only to report overflows.
             body, overflows = _traced(equation.params["call_jaxpr"], values)
             if _can_happen(overflows):
                 redone, missed, kept = body(*map(_constant, values))[1]
@@ -161,7 +168,8 @@ class _Evaluation:
 
     def _convert(self, equation: Any, operand: _Number, result: Any) -> _Number:
         if is_integer(result) and _bits(result) < _bits(operand.value):
-            # A cast asks for the low bits, unless promotion made it, as in `clip(bytes, 0, 300)`.
+            # An explicit cast to fewer bits is meant to truncate. One that type promotion made, as
+            # in `clip(bytes, 0, 300)`, is not, so it keeps an estimate.
             is_implicit = equation.invars[0].aval.weak_type and is_short(result)
             return _Number(result, operand.rough() if is_implicit else None)
         if operand.estimate is None:
@@ -281,7 +289,7 @@ def _traced(body: Any, like: Sequence[Any]) -> tuple[Callable[..., Any], Overflo
 
 
 def _staged(function: Callable[..., Any], *like: Any) -> tuple[Callable[..., Any], Any]:
-    """Trace a function once. Return what replays it, and the types of its results."""
+    """Trace a function once. Return a function that replays the trace, and its results' types."""
     closed, types = jax.make_jaxpr(function, return_shape=True)(*like)
 
     def replay(*arguments: Any) -> Any:
@@ -320,7 +328,7 @@ def _looks_meant(equation: Any, operands: list[_Number], result: _Number) -> Any
     """Tell whether an unsigned result wrapped as a counter or a hash does."""
     name, value = equation.primitive.name, result.value
     if name == "sub" and value.dtype.kind == "u" and _bits(value) > 8:
-        # Differences across a rollover are small and positive, like those that do not cross it.
+        # If a counter rolls over, only some differences wrap, and all are below half the range.
         wrapped, is_small = result.has_wrapped(), value >> (_bits(value) - 1) == 0
         return jnp.any(wrapped) & ~jnp.all(wrapped) & jnp.all(is_small)
     if name == "mul" and _is_word(value):
@@ -343,7 +351,7 @@ def _is_counting(equation: Any) -> bool:
 
 
 def _index_signs(jaxpr: Any) -> set[Any]:
-    """Return the results of the `i < 0` that comes with every `array[i]`."""
+    """Return the results of the test `i < 0` that JAX adds to each `array[i]`."""
     signs = {
         e.outvars[0]: e.invars[0]
         for e in jaxpr.eqns

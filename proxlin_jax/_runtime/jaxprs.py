@@ -22,7 +22,7 @@ def equations(node: Any) -> Iterator[Any]:
 
 
 def largest_array(node: Any) -> int:
-    """Return the entries of the largest array that a jaxpr computes, at any depth."""
+    """Return the size of the largest array that a jaxpr computes, at any depth."""
     if isinstance(node, list | tuple):
         return max(map(largest_array, node), default=0)
     if not hasattr(node, "eqns"):
@@ -35,7 +35,7 @@ def largest_array(node: Any) -> int:
 
 
 def can_trace(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Tell whether a derivative of a function that is known to trace can be compiled."""
+    """Tell whether `function`, a derivative of code that JAX can trace, can also be compiled."""
     try:
         jaxpr = jax.make_jaxpr(function)(*arguments)
     except (TypeError, ValueError, NotImplementedError):
@@ -47,8 +47,8 @@ def _fails_when_lowered(equation: Any) -> bool:
     # Forward mode through a `custom_vjp` traces to this primitive.
     if equation.primitive.name == "custom_lin":
         return True
-    # A custom rule with a traced `nondiff_argnums` leaks it into the next derivative's constants.
-    # On JAX 0.10 those of `exp1` and `expn` do.
+    # If an argument in a custom rule's `nondiff_argnums` is traced, its tracer leaks into the
+    # constants of the next derivative. On JAX 0.10 that happens in `exp1` and `expn`.
     constants = (a for body in equation.params.values() for a in getattr(body, "consts", ()))
     return any(isinstance(constant, jax.core.Tracer) for constant in constants)
 
@@ -59,7 +59,7 @@ def linearize(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
 
 
 def value_and_derivative(function: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
-    """Return `function(x)` with what `linearize` gives."""
+    """Return `function(x)`, and the linear map that `linearize` returns."""
     if can_trace(lambda x: jax.jvp(function, (x,), (x,)), x):
         return jax.linearize(function, x)
     y, pullback = jax.vjp(function, x)

@@ -15,8 +15,8 @@ process on one that it cannot emit. Three rules prevent that.
 3. It is compiled for one device, by a jaxlib on which these rules were tested. An exported program
    may meet any jaxlib and any number of devices, so it never has the mark.
 
-Anything else takes the ordinary route, as does everything if `PROXLIN_CPU_KERNEL` is 0. Without
-that setting, a large program on one CPU device still has its reductions fused.
+Any other program is compiled in the ordinary way, except that a large one on one CPU device has its
+reductions fused. Setting `PROXLIN_CPU_KERNEL=0` turns off both the kernel and that fusion.
 """
 
 import os
@@ -43,7 +43,7 @@ _MOST_OPERATIONS = 12_000
 def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     """Return `function()` with no derivative, compiled as one kernel if it qualifies.
 
-    `large` says that one member of a batch gives a CPU enough to do.
+    `large` says that a single problem keeps a CPU busy, so the members of a batch run in turn.
     """
     program, captured = hoist(function)
     stopped = jax.lax.stop_gradient(captured)
@@ -54,7 +54,7 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
         program, stopped = _tuned_if_large(program, stopped)
     calls_host = any(operation.primitive.name == "pure_callback" for operation in operations)
     if not program.jaxpr.effects and (calls_host or (large and _runs_on_a_cpu())):
-        # Run together, members that have ended would go on working.
+        # Run the members in turn. Under a plain `vmap`, those that have ended would go on working.
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))
     if not (supported and fits):
         return cast(T, program(stopped))
@@ -65,7 +65,7 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
         known = (a if jnp.size(a) != 0 else jnp.zeros(a.shape, a.dtype) for a in captured)
         return program([inputs.get(k, array) for k, array in enumerate(known)])
 
-    # What is already known goes inside the call, where XLA can fold it.
+    # Put concrete arrays inside the call as constants, where XLA can fold them.
     inputs = {k: a for k, a in enumerate(stopped) if _is_unknown(captured[k])}
     outputs = bind_kernel(jax.make_jaxpr(with_constants)(inputs), *inputs.values())
     return cast(T, jax.tree.unflatten(program.structure, outputs))

@@ -1,7 +1,8 @@
 """The primitive that holds a kernel until it is lowered, when its device is known.
 
-It merely notes each `vmap`: a CPU runs the members in turn, and an accelerator runs them together.
-`kernel` states the rules that the lowering keeps, and imports this only on a tested JAX.
+Under `vmap` it only records the batch axis. When it is lowered, a CPU runs the members in turn, and
+an accelerator runs them together. `kernel.py` states the rules that the lowering must follow, and
+imports this module only on a tested version of JAX.
 """
 
 import functools
@@ -26,7 +27,7 @@ _kernel = Primitive("proxlin_kernel")
 
 
 class _Batch(NamedTuple):
-    """One `vmap`: its size, and which inputs have its axis, as their first."""
+    """One `vmap`: its size, and which inputs are mapped. The mapped axis is always the first."""
 
     size: Any
     mapped: tuple[bool, ...]
@@ -83,7 +84,8 @@ def _lower_for_cpu(context: Any, *inputs: Any, **params: Any) -> Any:
         or any(aval.size == 0 for aval in context.avals_in)
     ):
         return mlir.lower_fun(_ordinary)(context, *inputs, **params)
-    # With no table of constants, the body makes its own. So its parameters are just the inputs.
+    # An empty `const_lowering` makes the body emit its own constants, so that its only parameters
+    # are the inputs.
     body = functools.partial(mlir.lower_fun(_tuned), context.replace(const_lowering={}), **params)
     return _marked_call(context.module_context, body, inputs)[: len(context.avals_out)]
 
@@ -106,7 +108,7 @@ def _marked_call(module: Any, body: Callable[..., Any], inputs: Sequence[Any]) -
 
 
 def _barrier(values: Sequence[Any]) -> list[Any]:
-    """XLA folds nothing across this, and removes it before it fuses operations."""
+    """Pass values through a barrier, which stops constant folding and is removed before fusion."""
     return list(stablehlo.OptimizationBarrierOp(values).results) if values else []
 
 

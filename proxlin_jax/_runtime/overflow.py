@@ -1,9 +1,10 @@
 """Guarding a user's function against integers that wrap around.
 
 The function is traced with the dtypes that it was given, and nothing changes unless an integer
-wraps. Then `integers` redoes the arithmetic in floating point. For 8 and 16 bits that is too late:
-while tracing, JAX drops the `abs` of an unsigned array and turns `1000 * bytes` into `232 * bytes`.
-So a function in which those wrap is traced again, with 32-bit arguments.
+wraps. If one does, `integers.py` redoes the arithmetic in floating point. For 8 and 16 bits that is
+not enough, because the trace is already wrong: JAX drops the `abs` of an unsigned array, and turns
+`1000 * bytes` into `232 * bytes`. So if such integers wrap, the function is traced again with
+32-bit arguments.
 """
 
 import dataclasses
@@ -76,7 +77,7 @@ def _inputs(function: Traced, arguments: tuple[Any, ...]) -> list[Any]:
 
 
 def _is_wrong(overflows: Overflows) -> Any:
-    """Tell whether an integer wrapped, and does not look meant to."""
+    """Tell whether an integer wrapped in a way that does not look intentional."""
     flags = overflows.redone, overflows.missed
     return (
         False if all(flag is None for flag in flags) else sum(a for a in flags if a is not None) > 0
@@ -93,7 +94,7 @@ def _switching(plain: Traced, wide: Traced, like: tuple[Any, ...]) -> Traced:
 
 @dataclasses.dataclass(frozen=True)
 class _Check:
-    """A compiled function that gives a program's overflows, and the places of what it reads."""
+    """A compiled function that returns a program's overflows, and the indices of its inputs."""
 
     function: Callable[..., Overflows]
     places: list[int]
@@ -153,9 +154,10 @@ def _is_needed(equation: Any, needed: set[Any]) -> bool:
 def _widened(
     plain: Traced, function: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> tuple[Traced | None, bool]:
-    """Trace with short integers cast to 32 bits, or give None if that is another function.
+    """Trace the function with its 8-bit and 16-bit integer arguments cast to 32 bits.
 
-    Also tell whether a Python integer wrapped in the plain trace.
+    Return None for the trace if the cast is not needed, or would change what the function means.
+    Also return whether a Python integer wrapped in the plain trace.
     """
     if not any(map(is_short, jax.tree.leaves(arguments))):
         return None, False
@@ -173,7 +175,7 @@ def _widened(
     try:
         wide = trace(widening, *arguments)
     except Exception:
-        return None, False  # The function insists on its dtypes.
+        return None, False  # The function works only with the original dtypes.
     before, after = _constants(plain), _constants(wide)
     new = [(name, k) for name, k in after - before if isinstance(k, int)]
     has_wrapped_constant = any(

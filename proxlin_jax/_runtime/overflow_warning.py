@@ -72,7 +72,8 @@ def _for_any_member(flags: Any, axes: Any) -> tuple[jax.Array, None]:
     return _warning.bind(jnp.any(flags[0], axes[0])), None
 
 
-# Under `vmap`, a `cond` around a callback would call the host for every member, wrapped or not.
+# This is a primitive so that it can have its own `vmap` rule. A plain `cond` around a callback
+# would call the host for every member of a batch, whether or not anything had wrapped.
 _warning = Primitive("proxlin_overflow_warning")
 _warning.def_impl(_now)
 _warning.def_abstract_eval(lambda flags: flags)

@@ -1,7 +1,7 @@
 """Loading the package's own compiled programs from the disk, in place of compiling them again.
 
-Only a program that knows nothing of the user's code qualifies. Its key then describes all that
-could change it: the package's source, JAX, the processor, the options, and its arguments' types.
+Only a program that holds none of the user's code qualifies. Its key then describes all that could
+change it: the package's source, JAX, the processor, the options, and its arguments' types.
 """
 
 import contextlib
@@ -32,7 +32,10 @@ class _UnknownError(Exception):
 
 
 def persistent(function: Callable[..., Any], jitted: Any, structure: Any) -> Any:
-    """Return `jitted`, or a stand-in that uses the disk. It takes the leaves of `structure`."""
+    """Return a version of `jitted` that uses the disk cache, or `jitted` if it does not qualify.
+
+    Either one takes the leaves of `structure` as its arguments.
+    """
     usable = _SOURCE and jax.default_backend() == "cpu" and jax.device_count() == 1
     if not usable or (folder := disk.folder()) is None:
         return jitted
@@ -124,7 +127,7 @@ def _compile(folder: Path, key: str, jitted: Any, leaves: tuple[Any, ...]) -> An
     try:
         compiled = lowered.compile()
     except jax.errors.JaxRuntimeError:
-        return jitted  # It may have another way to compile, and otherwise raises this again.
+        return jitted  # It retries with the newer emitters, or raises the same error.
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize  # noqa: PLC0415
 

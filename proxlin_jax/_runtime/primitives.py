@@ -27,7 +27,7 @@ ELEMENTWISE = COMPARISONS | names("""
 REARRANGING = names(
     "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose unstack"
 )
-# The same, but the operands from this position on are indices that say which.
+# These also copy entries, and their operands from the given position on are the indices.
 INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 # The parameter in which each kind of call keeps its body.
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}

@@ -1,7 +1,7 @@
-"""A function as it is at this moment: its operations, and the arrays that it reads.
+"""Tracing a function on every call, to get its current operations and the arrays it reads.
 
-`jax.jit` knows a function by its identity, so it misses a changed global and compiles each new
-lambda. Tracing afresh costs under a millisecond for a small model, and has neither fault.
+`jax.jit` looks a function up by its identity, so it misses a changed global and recompiles for each
+new lambda. Tracing afresh has neither fault, and costs under a millisecond for a small model.
 """
 
 import collections
@@ -35,7 +35,7 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function without Python code: a pytree whose leaves are the arrays that it captured."""
+    """A traced function, as a pytree whose leaves are the arrays that it captured."""
 
     program: Program = dataclasses.field(metadata={"static": True})
     captured: list[Any]
@@ -53,13 +53,13 @@ class Traced:
 
 
 def _on_each_device(jaxpr: Any, inputs: list[Any]) -> list[Any]:
-    """Evaluate inside `shard_map` a jaxpr from outside, adding the casts that its types need."""
+    """Evaluate a jaxpr inside `shard_map` that was traced outside, casting operands to varying."""
 
     def rule(equation: Any, *operands: Any) -> list[Any]:
         if equation.primitive.name == "jit":
             body, constants = opened(equation.params["jaxpr"])
             return interpret(body, [*constants, *operands], rule)
-        # The equation's own context would take the mesh away.
+        # The equation's own context has no mesh, so replace it with the current context.
         return results_of(equation.replace(ctx=type(equation.ctx)()), *varying(operands))
 
     return interpret(jaxpr, inputs, rule)
@@ -83,7 +83,8 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     flat.__name__ = getattr(function, "__name__", "function")
     jaxpr, captured = _tracer()(flat, leaves)
     detach(jaxpr)
-    # A plain view lets go of JAX's conversion of an array, as a copy would.
+    # A plain NumPy view drops the reference to JAX's cached conversion of the array. See
+    # `snapshots.py` for why that matters.
     captured = [np.asarray(a) if isinstance(a, np.ndarray) else a for a in captured]
     traced = Traced(Program(jaxpr, outputs.pop(), fingerprint(jaxpr)), captured)
     if any(is_ref(v.aval) for v in (*jaxpr.constvars, *jaxpr.invars)[: len(captured)]):
@@ -107,7 +108,10 @@ def _by_partial_eval(function: Callable[..., Any], leaves: list[Any]) -> tuple[A
 
 @functools.cache
 def _tracer() -> Callable[..., tuple[Any, list[Any]]]:
-    """Return the tracer beneath `make_jaxpr`, which takes half the time, if it passes a test."""
+    """Return the fastest way to trace that works on this version of JAX.
+
+    The internal function behind `make_jaxpr` takes half the time, so use it if it passes a test.
+    """
     x, scale = np.ones(2, np.float32), np.ones(2, np.float32)
     try:
         jaxpr, (captured,) = _by_partial_eval(lambda x: [jax.lax.mul(x, scale)], [x])
@@ -118,7 +122,7 @@ def _tracer() -> Callable[..., tuple[Any, list[Any]]]:
 
 
 def _with_refs_read(traced: Traced) -> Callable[..., Any]:
-    """Read the mutable arrays that a function captured, and return it with those values."""
+    """Return the function with each read of a captured `jax.Ref` replaced by its current value."""
     jaxpr, read = traced.program.jaxpr, {}
     captured = zip((*jaxpr.constvars, *jaxpr.invars), traced.captured, strict=False)
     refs = {variable: array for variable, array in captured if is_ref(variable.aval)}
@@ -143,9 +147,11 @@ def _with_refs_read(traced: Traced) -> Callable[..., Any]:
 
 
 def _tables(captured: list[Any]) -> list[list[int]]:
-    """Return the places of many small arrays of one type, such as a Python loop over rows leaves.
+    """Return the indices of each large group of small captured arrays with one shape and dtype.
 
-    Rerolling joins the rows of one input but not separate inputs, of which only some might move.
+    A Python loop over the rows of a NumPy array captures such a group, which `_from_tables` stacks
+    into one array. Rerolling can then join the rows. It cannot join separate inputs, since only
+    some of them might be differentiated.
     """
     places = collections.defaultdict(list)
     for k, array in enumerate(captured):

@@ -1,9 +1,9 @@
 """Reductions in the form that XLA compiles best for a CPU.
 
-XLA turns each reduction of more than 32 numbers into three unrolled loops, and hands one of
-thousands to a library, after storing all that it reads. It keeps a reduction with several operands
-as one fused loop. So independent long reductions are done together, and extremes are found among
-integers.
+XLA splits each reduction of more than 32 numbers into three unrolled loops. For thousands of
+numbers it stores the whole operand and calls a library. But it keeps a reduction with several
+operands as one fused loop. So independent long reductions are merged into one. Maxima and minima
+are computed on integers, which can be vectorised.
 """
 
 import collections
@@ -42,7 +42,7 @@ def is_long(equation: Any) -> bool:
 
 
 def is_large(equation: Any) -> bool:
-    """Tell whether an equation reduces several blocks of numbers that lie side by side."""
+    """Tell whether an equation reduces enough floats, along its last axes, to work in blocks."""
     if equation.primitive.name not in _RULES:
         return False
     operand, axes = equation.invars[0].aval, sorted(equation.params["axes"])
@@ -56,7 +56,7 @@ def is_large(equation: Any) -> bool:
 
 
 def has_large_reduction(node: Any) -> bool:
-    """Tell whether a jaxpr has one, at any depth."""
+    """Tell whether a jaxpr has a reduction that `is_large`, at any depth."""
     return any(map(is_large, equations(node)))
 
 
@@ -98,10 +98,11 @@ def _in_blocks(arrays: list[Any], starts: list[Any], combine: Any, axes: Sequenc
 
 
 def _operand(reduction: Operation) -> tuple[jax.Array, np.ndarray]:
-    """Return what to reduce, and the number that changes nothing.
+    """Return the array to reduce, and the identity element of the reduction.
 
-    LLVM vectorises the maximum of integers, but not of floats. So those become integers in the same
-    order, with NaN at the end that wins.
+    LLVM vectorises the maximum of integers, but not of floats. So floats are mapped to integers
+    with the same order. NaN maps to the largest integer for a maximum and the smallest for a
+    minimum, so that it still propagates.
     """
     array, largest = jnp.asarray(reduction.inputs[0].array), reduction.name == "reduce_max"
     if reduction.name not in _EXTREMES:

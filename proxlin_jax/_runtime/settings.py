@@ -9,7 +9,8 @@ import jax
 
 def thread_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """Return a context manager that gives any thread the settings that this one has now."""
-    # JAX has no public list of its settings. Should the private one go, the public ones remain.
+    # JAX has no public list of its settings. If the private list is ever removed, fall back to the
+    # settings that `jax` exports.
     known = getattr(jax.config, "_value_holders", None) or vars(jax)
     states: list[Any] = [state for state in known.values() if isinstance(state, _State)]
     values = [state.value for state in states]

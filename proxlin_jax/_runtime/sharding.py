@@ -19,7 +19,7 @@ def varies(array: Any) -> frozenset[str]:
 
 
 def varying(tree: T) -> T:
-    """Inside `shard_map`, give each device its own copy, as the type of a loop's state must say."""
+    """Inside `shard_map`, mark each leaf as varying across devices, as a loop's state must be."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
     def cast(leaf: Any) -> Any:
@@ -30,7 +30,7 @@ def varying(tree: T) -> T:
 
 
 def with_inferred_sharding(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function`, leaving it to the compiler how to shard what happens inside."""
+    """Call `function`, and let the compiler choose the sharding of its intermediate values."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
@@ -42,7 +42,7 @@ def with_inferred_sharding(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def on_their_device(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a function run and return on the device that its arguments are committed to, as `jit`.
+    """Make a function run and return on its arguments' committed device, as `jit` does.
 
     Whatever passes through NumPy would otherwise come back on the default device.
     """

@@ -1,6 +1,6 @@
 """Writing out the short sums of a program, as over the three coordinates of a point.
 
-XLA hands a reduction or a batched product to a library, which is slow where each has few terms.
+XLA calls a library for a reduction or a batched product, which is slow if each sum has few terms.
 """
 
 import functools
@@ -15,7 +15,8 @@ from .._core.numerics import fold, sum_of_products
 from .control import stored
 from .graph import Operation, Value, flatten
 
-# The most terms of a product that are written out, and of a sum of long rows, as over peaks.
+# Write out a sum or an inner product of up to `_MOST_TERMS` terms. For a sum of long rows, such as
+# a sum over peaks, the limit is `_MOST_ROWS`.
 _MOST_TERMS, _MOST_ROWS = 8, 64
 
 

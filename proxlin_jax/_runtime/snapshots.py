@@ -1,7 +1,8 @@
-"""Making a jaxpr let go of the user's NumPy arrays.
+"""Replacing the user's NumPy arrays in a jaxpr by copies.
 
-A jaxpr may share such an array's memory. Or it holds the array's conversion to float32, which JAX
-then uses in every later trace, even after the array has changed. A copy has neither effect.
+Otherwise a jaxpr may share an array's memory, and change when the array does. Or it may keep alive
+JAX's float32 conversion of the array, which JAX then reuses in every later trace, even after the
+array has changed.
 """
 
 import inspect

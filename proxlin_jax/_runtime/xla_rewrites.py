@@ -1,7 +1,8 @@
 """Rewriting a traced program so that XLA compiles it quickly into fast code for a CPU.
 
-Its long `reductions` are merged. In a kernel XLA also copies a chain of scalar operations into each
-of its users, so a long chain ends in a call that hides it.
+Long reductions are merged, by `reductions.py`. Inside a kernel, XLA also duplicates a chain of
+scalar operations into each operation that reads its result. So the result of a long chain is passed
+through `hidden`, which prevents that.
 """
 
 import collections
@@ -16,7 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from .graph import Operation, Value, flatten
 from .reductions import has_large_reduction, is_large, is_long, reduce_together
 
-# The program is one kernel, or has large arrays.
+# Whether the program will be compiled as one kernel, or is an ordinary one with large arrays.
 Kind = Literal["kernel", "large"]
 
 _LONGEST_CHAIN = 15
@@ -31,7 +32,8 @@ def evaluate_tuned(
     inputs = [Value(array) for array in (*consts, *arguments)]
     operations, outputs = flatten(jaxpr, inputs, inlines=functools.partial(_enters, kind))
     ends = _ends_of_long_chains(operations) if kind == "kernel" else set()
-    # Reductions that have equally many others before them cannot depend on one another.
+    # An operation's depth is the most long reductions on any path to it. Reductions of equal depth
+    # cannot depend on one another, so they can be merged.
     depths: dict[Operation | None, int] = {None: 0}
     rounds = collections.defaultdict(list)
     for operation in operations:
@@ -52,12 +54,16 @@ def hidden(array: jax.Array) -> jax.Array:
 
 
 def _enters(kind: Kind, equation: Any) -> bool:
-    """Tell whether to rewrite a call or a loop. A large program keeps its `hidden` arrays."""
+    """Tell whether to rewrite the body of a call or a loop.
+
+    In a large program, only a body with a large reduction is rewritten. That leaves the calls made
+    by `hidden` intact.
+    """
     return kind != "large" or has_large_reduction([*equation.params.values()])
 
 
 def _is_plain_branch(operation: Operation) -> bool:
-    """Tell a `cond` on a value from one that chooses by platform when it is lowered."""
+    """Tell whether this is a `cond` on a value, and not one that chooses by platform."""
     return operation.name == "cond" and not operation.equation.params.get("branches_platforms")
 
 

@@ -17,24 +17,26 @@ from .model import Accuracy, Guess, Model, Step, Subsolver
 # About the iterations that a well-conditioned subproblem needs.
 BRISK_STEPS = 15
 _ROW_PROBES = 8
-# Rows much weaker than the mean get no longer steps than this share of it would give.
+# Add this fraction of the mean squared row norm to each row's, so that a row of nearly zero norm
+# does not get a huge dual step size.
 _ROW_FLOOR = 0.05
-# In that mean, a freakishly steep row counts only as this multiple of a typical one.
+# In that mean, cap each squared norm at this multiple of their geometric mean.
 _ROW_CEILING = 1e4
 # The primal form has no cheap gap, so it stops once its gradient has fallen by this factor.
 FORCING = 0.03
+# The dual form skips the computation of its gap for at most this many steps in a row.
 _LONGEST_WAIT = 4
 
 
 class _Pair(NamedTuple):
-    """An iterate and its product with the Jacobian, which extrapolation preserves for free."""
+    """An iterate and its product with `J` or `Jᵀ`. Extrapolating both saves a product."""
 
     point: jax.Array
     product: jax.Array
 
 
 class _Review(NamedTuple):
-    """An iterate's gap, whether it will do, and how many steps could not be enough."""
+    """An iterate's gap, whether it is accurate enough, and the steps until the next review."""
 
     gap: jax.Array
     solved: jax.Array
@@ -45,11 +47,13 @@ class _Move(NamedTuple):
     """One proximal gradient step.
 
     Attributes:
-        pair: Where it ends.
-        metric: The diagonal metric in which it was taken.
-        curvature: The curvature that the step met, which must not exceed its squared length.
-        step: The solution of the model that it gives, but for its gap.
-        review: Finds the gap, which takes several passes over the residuals.
+        pair: The new iterate.
+        metric: The diagonal metric `M` of the step: the reciprocal of each entry's step size.
+        curvature: An estimate of `dᵀ ∇²f d` for the step `d`. The step is too long if this exceeds
+            `dᵀ M d`.
+        step: The resulting approximate solution of the model, with its gap not yet filled in.
+        review: Computes the gap. That takes several passes over the residuals, so not every step
+            calls it.
     """
 
     pair: _Pair
@@ -70,7 +74,7 @@ class _Iterate(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    """The dual's preconditioner: the rows' squared norms, and the Lipschitz constant under them."""
+    """The dual's preconditioner: squared row norms, and the Lipschitz constant after scaling."""
 
     rows: jax.Array
     lipschitz: jax.Array
@@ -83,8 +87,9 @@ _Oracle = Callable[[_Pair, jax.Array, Accuracy], _Move]
 class FastGradient(Subsolver):
     """Accelerated proximal gradient steps, each with one `jvp` and one `vjp`.
 
-    It works on the primal problem if `h` is smooth, and otherwise on the dual. Momentum restarts
-    when it points uphill, and the Lipschitz constant grows whenever a step disproves it.
+    It works on the primal problem if `h` is smooth, and otherwise on the dual. The momentum is
+    reset when it points uphill. If a step shows that the estimate of the Lipschitz constant is too
+    low, the step is rejected and the estimate raised.
     """
 
     max_steps: int = 2000
@@ -139,13 +144,16 @@ class FastGradient(Subsolver):
 
 
 def relaxed(accuracy: Accuracy, taken: jax.Array) -> Accuracy:
-    """Ask less of a solve that drags on, since a new subproblem with more damping is cheaper."""
+    """Loosen the relative tolerance up to ninefold once over `BRISK_STEPS` steps are taken.
+
+    It is cheaper to move on to a new subproblem with more damping than to finish a slow one.
+    """
     overtime = jnp.clip(taken.astype(accuracy.floor.dtype) / BRISK_STEPS, 1, 3)
     return accuracy._replace(relative=accuracy.relative * overtime**2)
 
 
 def _visible(change: jax.Array, value: jax.Array) -> jax.Array:
-    """Zero the part of a difference that rounding in `value` could explain."""
+    """Return `|change|` minus the rounding error of `value`, or 0 if that is negative."""
     return jnp.maximum(jnp.abs(change) - 64 * epsilon(value) * value, 0)
 
 
@@ -200,7 +208,7 @@ def _survey(model: Model, key: jax.Array | None) -> _Notes:
     assert key is not None
     rows = probe_norms(model.jacobian.jvp, model.x, key, _ROW_PROBES) ** 2
     mean = jnp.mean(jnp.minimum(rows, _ROW_CEILING * typical(rows)))
-    # With rows of norm 1, the mean squared singular value is a lower bound on the largest.
+    # With rows of norm 1, ‖J‖² is at least max(1, m / n), the mean of the squared singular values.
     lipschitz = jnp.full_like(mean, max(1, rows.size / model.x.size))
     return _Notes(model.h.tie(rows + jnp.where(mean > 0, _ROW_FLOOR * mean, 1)), lipschitz)
 
@@ -223,7 +231,8 @@ def _dual(model: Model, start: jax.Array, rows: jax.Array) -> tuple[_Oracle, _Pa
             error = model.excess(gap, residual) - 8 * epsilon(w) * inner(steps * w, w)
             decrease = model.decrease(z, u, image)
             allowed = jnp.maximum(accuracy.allowance(error + decrease), accuracy.floor)
-            # The error seldom falls by more than half in a step.
+            # The error seldom falls by more than half in a step, so the next review can wait for
+            # about log₂(error / allowed) steps.
             halvings = jnp.log2(error / allowed)
             wait = jnp.clip(jnp.nan_to_num(halvings) - 1, 0, _LONGEST_WAIT)
             return _Review(gap, accuracy.is_met(error, decrease), wait)

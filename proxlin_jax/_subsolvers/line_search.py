@@ -28,9 +28,10 @@ def line_search(
 ) -> tuple[jax.Array, jax.Array]:
     """Return a length at which the slope has nearly vanished, and the count of evaluations.
 
-    `derivatives` gives the first and second derivative, and `descent` is minus the first at 0.
-    Newton's method is exact on the last piece of a piecewise quadratic. Where it leaves the
-    bracket, the search bisects the logarithm, since a kink can lie at any scale.
+    `derivatives(length)` gives the first and second derivative, and `descent` is minus the first
+    derivative at 0. The search takes Newton steps, which are exact once they reach the right piece
+    of a piecewise quadratic. If one leaves the bracket, the search bisects on a logarithmic scale
+    instead, since a kink can lie at any scale.
     """
 
     def refine(state: _Bracket) -> _Bracket:

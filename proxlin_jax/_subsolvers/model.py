@@ -23,10 +23,14 @@ class Model:
     """Minimise `g(x + u / scale) + h(c + J u) + damping ‖u‖² / 2 + uᵀ H u / 2` over `u`.
 
     With `scale = 1`, `damping = 1 / t` and no curvature `H`, this is the paper's `F_t(·; x)`.
-    `jacobian` is taken with respect to `u`, as are all subgradients of `g` inside a subsolver.
-    `typical` holds the norms of a typical subgradient of `h` and of `c`, which set starting values.
-    `linearized` replaces `(x, scale)` as the `origin`, for the paper's `S_{t,α}`.
-    A matrix-free model has `H` as `hessian`, and any other as `curvature`.
+    Inside a subsolver, the Jacobian and all subgradients of `g` are taken with respect to `u`.
+
+    Attributes:
+        typical: The norms of a typical subgradient of `h` and of `c`, which set starting values.
+        curvature: `H` as a dense or sparse matrix.
+        components: The components, if `c` is a finite sum.
+        linearized: The `origin`, if it is not `(x, scale)`, as in the paper's `S_{t,α}`.
+        hessian: `H` as products, in a matrix-free model.
     """
 
     h: Term
@@ -49,7 +53,7 @@ class Model:
 
     @property
     def stretch(self) -> jax.Array:
-        """The most by which scaling has multiplied the Jacobian's norm."""
+        """An upper bound on the factor by which scaling has multiplied the Jacobian's norm."""
         return 1 / jnp.min(self.origin[1])
 
     @property
@@ -68,16 +72,19 @@ class Model:
         return self.jacobian.vjp(w) + v + self.damping * u + self.hvp(u)
 
     def g_steps(self, t: jax.Array) -> jax.Array:
-        """Return steps in `u`, as close to `t` as the proximal map of `g` allows."""
+        """Return step sizes for `u`, as close to `t` as the proximal map of `g` allows."""
         t = jnp.broadcast_to(t, self.x.shape)
         return t if self.g is None else self.g.tie(t / self.scale / self.scale) * self.scale**2
 
     def g_moreau(self, u: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Take a proximal step on `g` from `u`. Return the point, its `u`, and its `v`."""
+        """Apply the proximal map of `g` at the step `u`, with the step sizes `t`.
+
+        Return the new point `z`, the step from `x` to it, and a subgradient `v` of `g` there.
+        """
         if self.g is None:
             return self.x + u / self.scale, u, jnp.zeros_like(u)
         z, v = self.g.moreau(self.x, u / self.scale, t / self.scale / self.scale)
-        # Where `g` has a subgradient of 0, `u` keeps the digits that `z` rounds away.
+        # Where `v` is 0 the step is unchanged. Keep `u` there, since `z − x` has fewer digits.
         return z, jnp.where(v == 0, u, (z - self.x) * self.scale), v / self.scale
 
     def feasible(self, u: jax.Array) -> jax.Array:
@@ -94,7 +101,7 @@ class Model:
         return -self.h.change(self.c, image) - self.g_change(z) - inner(u, self.hvp(u)) / 2
 
     def excess(self, gap: jax.Array, residual: jax.Array) -> jax.Array:
-        """Return the duality gap of a `Step`: a bound on how far its value is above the least."""
+        """Return the duality gap of a `Step`, which bounds its value minus the model's minimum."""
         return gap + inner(residual, residual) / (2 * self.damping)
 
     def h_gap(self, y: jax.Array, offset: jax.Array, w: jax.Array) -> jax.Array:
@@ -106,9 +113,11 @@ class Guess(NamedTuple):
     """A warm start.
 
     Attributes:
-        w: A subgradient of `h`, as `v` is of `g`.
+        w: A subgradient of `h`.
+        v: A subgradient of `g`.
         step_norm: The expected length of `u`.
-        notes: What a subsolver learnt about a similar Jacobian. Zeros mean nothing is known.
+        notes: Data that the subsolver saved from the last subproblem, such as a preconditioner or
+            an active set. Zeros mean that there is none.
         key: The source of a matrix-free subsolver's random choices.
     """
 
@@ -123,7 +132,7 @@ class Guess(NamedTuple):
         w, v, step_norm = (
             jnp.where(jnp.isfinite(a), a, 0) for a in (step.w, step.v, magnitude(step.u))
         )
-        # A subsolver that gave up has said nothing of the next step's length.
+        # If the subsolver failed without moving, keep the previous estimate of the step's length.
         step_norm = jnp.where((step_norm == 0) & ~step.solved, self.step_norm, step_norm)
         key = None if self.key is None else jax.random.fold_in(self.key, 1)
         return Guess(w, v, step_norm, self.notes if step.notes is None else step.notes, key)
@@ -132,14 +141,15 @@ class Guess(NamedTuple):
 class Accuracy(NamedTuple):
     """When a subsolver may stop.
 
-    It stops once its error is at most `relative` times the decrease it has found, counted up to
-    `ceiling`, or is below `floor`. It need do nothing unless `wanted`, which spares a batch
-    its finished members.
+    It stops once its error is at most `max(floor, relative * min(decrease, ceiling))`, where
+    `decrease` is how much it has lowered the model. If `wanted` is false it need not iterate at
+    all, so that the finished members of a batch do not keep its loop running.
 
     Attributes:
-        rule: What the error is. Any subsolver offers its own estimate and the certified gap. The
-            paper's schemes also offer the dual's stationarity, or to run `floor` iterations, or as
-            many as their rate calls for.
+        rule: How the error is measured. Every subsolver supports "estimate", its own estimate, and
+            "gap", the certified duality gap. The paper's schemes also support "stationarity", the
+            norm of a dual subgradient; "count", which runs `floor` iterations; and "rate", which
+            runs the count of Algorithm 6.
     """
 
     relative: float | jax.Array
@@ -149,11 +159,11 @@ class Accuracy(NamedTuple):
     rule: Rule = "estimate"
 
     def allowance(self, decrease: jax.Array) -> jax.Array:
-        """Return the error that this much decrease makes acceptable."""
+        """Return the relative part of the tolerance, given the model's decrease so far."""
         return self.relative * jnp.minimum(decrease, self.ceiling)
 
     def is_met(self, error: jax.Array, decrease: jax.Array) -> jax.Array:
-        """Tell whether `error` is small enough. NaN counts as met, since no iteration mends it."""
+        """Tell whether `error` is small enough, or is NaN, which more iterations cannot repair."""
         return ~(error > jnp.maximum(self.allowance(decrease), self.floor))
 
 
@@ -168,7 +178,8 @@ class Step(NamedTuple):
         image: `J u`.
         w: The dual point: a subgradient of `h` near `c + J u`.
         v: A subgradient of `g` near `z`.
-        gap: How far `w` and `v` are from being subgradients at those points, in value.
+        gap: The Fenchel gap of `w` at `c + J u` plus that of `v` at `z`. It is 0 if they are exact
+            subgradients there.
         residual: `Jᵀ w + v + damping u + H u`.
         solved: Whether the subsolver reached the accuracy, or the best that rounding allows.
         tally: The operations done.
@@ -188,7 +199,7 @@ class Step(NamedTuple):
 
     @classmethod
     def nothing(cls, model: Model, guess: Guess) -> "Step":
-        """Return the step that stays at `x`, with no claim to accuracy."""
+        """Return the zero step, marked as not solved."""
         u, image = jnp.zeros_like(model.x), jnp.zeros_like(model.c)
         zero, unknown = jnp.zeros((), u.dtype), jnp.full_like(u, jnp.inf)
         return cls(model.x, u, image, guess.w, guess.v, zero, unknown, jnp.asarray(False), tally())
@@ -205,7 +216,7 @@ class Subsolver(Record, abc.ABC):
         return [Requirement("`max_steps` must be at least 1", lambda n: n >= 1, (limit,))]
 
     def _unsupported(self, h: Term, g: Term | None) -> str | None:
-        """Say what the subsolver needs, if `h` and `g` do not have it."""
+        """Return None if it can handle `h` and `g`, or else what it needs, for an error message."""
         return None
 
     def _needs_damping(self, h: Term) -> bool:
@@ -223,7 +234,8 @@ class Subsolver(Record, abc.ABC):
     def _prepare(self, model: Model, guess: Guess, examining: jax.Array) -> Model:
         """Replace the model's curvature with the nearest that this subsolver can handle.
 
-        With `examining`, no solve follows, and the curvature's `direction` is what counts.
+        If `examining`, the caller only wants the `direction` of negative curvature, and will not
+        solve the model.
         """
         return model
 

@@ -1,4 +1,4 @@
-"""Looking for a way down from a stationary point, with products alone."""
+"""A matrix-free search for a direction of negative curvature at a stationary point."""
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,27 @@ from .hessians import Side, natural_steps
 from .model import Guess, Model
 
 _MOST_STEPS = 50
-# About the chance that a search which ends sooner has missed a direction.
+# Roughly the probability that a search which ends before `_MOST_STEPS` has missed such a direction.
 _RISK = 0.03
 
 
 def negative_curvature(model: Model, hvp: Linear, guess: Guess) -> tuple[jax.Array, jax.Array]:
     """Return a direction in which the model's curvature is −1, or else 0, and a tally.
 
-    The curvature is that of `Jᵀ ∇²h J + ∇²g + H`, in which an active kink is a stiff spring. An
-    unknown that `g` holds on a bound or a kink is left out.
+    The curvature is that of `Jᵀ ∇²h J + ∇²g + H`. A nonsmooth function is replaced by its Moreau
+    envelope, which has a large curvature across each active kink. An unknown that is on a bound or
+    a kink of `g` is held fixed.
     """
     assert guess.key is not None
     jacobian, x = model.jacobian, model.x
     h_steps, g_steps = natural_steps(model, guess.step_norm)
     if guess.notes is not None:
-        # The springs may have any stiffness, and the search is shortest if the rows are alike.
+        # Any large curvature across a kink will do. Choose it to equilibrate the rows of the
+        # Jacobian, so that conjugate gradients converge sooner.
         rows = guess.notes.rows * model.h.weights() ** 2
         h_steps = model.h.tie(h_steps * jnp.where(rows > 0, rows / jnp.mean(rows), 1))
-    # A kink or bound whose multiplier is 0 holds on one side only, and so blocks no escape.
+    # A kink or bound whose multiplier is 0 blocks movement to one side only, so treat it as
+    # inactive: use the smaller of the curvatures at a distance `margin` on either side.
     margin = epsilon(x) ** (1 / 3) * model.typical[1] / model.h.count**0.5
     h = Side.of_h(model, guess.w, h_steps).softer(divide(margin, model.h.weights()))
     g = Side.of_g(model, guess.v, g_steps).softer(margin)

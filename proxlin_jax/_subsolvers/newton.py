@@ -14,12 +14,15 @@ from .line_search import line_search
 from .model import Accuracy, Guess, Model, Step, Subsolver
 from .reweighting import reweighted_step, suits_reweighting
 
-# Penalties, as multiples of their natural size: the first, and the growth after a slow update.
+# The first penalty, as a multiple of `1 / natural_steps`, and the factor by which it grows when the
+# multipliers converge slowly.
 _FIRST_PENALTY = 10.0
 _PENALTY_GROWTH = 10.0
-# The penalty on `g` must dominate the one on `h`, through which the same unknowns are pulled.
+# The penalty on `g` is this many times that on `h`. Both act on the same unknowns, and the one on
+# `g` must dominate.
 _G_EMPHASIS = 10.0
-# Near the solution, this many iterations without halving the error mean that rounding has won.
+# If the error is already small and this many iterations fail to halve it, stop: what remains is
+# rounding error.
 _PATIENCE = 6
 
 
@@ -38,8 +41,8 @@ class _Iterate(NamedTuple):
     blocked: jax.Array  # whether the line search cut the last step short
     lagrangian: _Lagrangian
     best: Step
-    error: jax.Array  # that of `best`
-    idle: jax.Array
+    error: jax.Array  # the error of `best`
+    idle: jax.Array  # iterations since the error last halved
     taken: jax.Array
 
 
@@ -47,9 +50,10 @@ class _Iterate(NamedTuple):
 class Newton(Subsolver):
     """Newton's method with a line search, which needs only proximal maps and their derivatives.
 
-    A nonsmooth function is replaced by its Moreau envelope about a multiplier. Each time Newton's
-    method has nearly minimised that augmented Lagrangian, the multiplier moves to the envelope's
-    gradient. For a smooth loss, one step blended with reweighting is tried first.
+    A nonsmooth function is replaced by its Moreau envelope, shifted by a multiplier, which gives an
+    augmented Lagrangian. Whenever Newton's method has nearly minimised that, the multiplier is set
+    to the envelope's gradient. For a smooth loss, a single step that blends Newton's method with
+    iteratively reweighted least squares is tried first.
 
     Attributes:
         max_steps: The most Newton steps for one subproblem.
@@ -125,16 +129,20 @@ class Newton(Subsolver):
 
 
 def _splits_g(model: Model) -> bool:
-    """Tell whether `g` gets a multiplier, as it does unless it is smooth and separable.
+    """Tell whether `g` needs a multiplier, as it does unless it is both smooth and separable.
 
-    Any other Hessian is known only to the rounding of its bound. That would limit the steps along a
-    flat direction, however far the objective falls there.
+    A Hessian that is not diagonal is computed as a diagonal bound minus a correction, so its error
+    is the rounding error of that bound. Without a multiplier, that error would limit the steps
+    along a flat direction, however far the objective falls there.
     """
     return model.g is not None and not (model.g.is_smooth and model.g.is_diagonal)
 
 
 class _Move(NamedTuple):
-    """Where a Newton step ends, the gradient and the dual there, and about twice what is left."""
+    """The end of a Newton step, with the gradient and the multipliers there.
+
+    `decrement` is the squared Newton decrement: about twice the decrease that is still possible.
+    """
 
     u: jax.Array
     image: jax.Array
@@ -156,8 +164,9 @@ def _descend(
         return model.residual(u, w, v), w, v
 
     start = gradient(state.u, state.image)[0]
-    # Where the model is flat the Newton step is enormous, and a line search would stop at one
-    # kink per iteration. After such a step, limit the next to a plausible length.
+    # Where the model is flat the Newton step is enormous, and the line search would stop at one
+    # kink per iteration. So after a step that was cut short, add enough damping to keep the next
+    # one within `radius`.
     radius = 10 * jnp.maximum(step_norm, magnitude(state.u))
     brake = jnp.where(state.blocked & (radius > 0), magnitude(start) / radius, 0)
     factor = newton_factor(model, sides, state.u, state.image, model.damping + brake)

@@ -11,7 +11,7 @@ from .model import Accuracy, Guess, Model, Step, Subsolver
 
 @dataclasses.dataclass(frozen=True)
 class ProximalStep(Subsolver):
-    """One proximal gradient step. It leaves `image` at 0, to spare a `jvp` that nothing needs."""
+    """One proximal gradient step. It leaves `image` at 0, to save a `jvp` that nothing needs."""
 
     _needs_matrix = False
 

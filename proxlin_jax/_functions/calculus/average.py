@@ -20,7 +20,8 @@ class ComponentSum(Builtin):
     """`Σ h_i(y_i)` over the leading axis of `y`.
 
     Attributes:
-        indexed: The positions of the parameters of `function` with an entry for each component.
+        indexed: The positions, among the leaves of `function`, of the parameters that have one
+            entry for each component.
     """
 
     function: Builtin
@@ -30,10 +31,10 @@ class ComponentSum(Builtin):
 
     @classmethod
     def of(cls, function: Builtin, y: PyTree) -> Self:
-        """Split `function` over outputs shaped like `y`.
+        """Work out which parameters of `function` are per component, for outputs shaped like `y`.
 
-        A parameter is shared if it fits the output of one component. Otherwise its leading axis
-        runs over the components.
+        A parameter is shared if it broadcasts to the output of one component. Otherwise its leading
+        axis runs over the components.
         """
         one = one_component(y)
         lengths = map(_length, jax.tree.leaves(function, is_leaf=_is_number_list))
@@ -79,7 +80,8 @@ class ComponentSum(Builtin):
 
 def average(function: Builtin, y: PyTree) -> Builtin:
     """Return `(1/m) Σ h_i`, for the outputs of `m` components stacked like `y`."""
-    # An entrywise function that broadcasts over the stack keeps all its structure.
+    # If an entrywise function broadcasts over the stacked outputs, use it directly. That keeps the
+    # structure, such as `_plq`, which `ComponentSum` does not declare.
     total = ComponentSum.of(function, y)
     broadcasts = function._is_entrywise and (not total.indexed or _fits(function, y))
     return Scaled(function if broadcasts else total, 1 / _count(y))

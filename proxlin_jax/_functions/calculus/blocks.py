@@ -18,7 +18,7 @@ from ..plq import PLQ, concatenate
 class Blocks(Builtin):
     """The sum of one function per subtree, given as a pytree of functions.
 
-    None leaves a subtree free. `solve` also takes the bare pytree as `h` or `g`.
+    None stands for the zero function. `solve` also takes the bare pytree as `h` or `g`.
 
     >>> import proxlin_jax as pl
     >>> f = pl.Blocks({"fit": pl.SquaredL2(), "sparse": pl.L1Norm(), "free": None})
@@ -147,6 +147,6 @@ class _Zero(Linear):
 
 
 def as_function(value: Any, name: str) -> Builtin:
-    """Return a function, a user's own or a pytree of them as a member of the catalogue."""
+    """Convert a built-in function, a user's function, or a pytree of either to one `Builtin`."""
     single = has_prox(value) or not any(map(has_prox, jax.tree.leaves(value, is_leaf=has_prox)))
     return adapt(value, name) if single else Blocks(value)

@@ -24,7 +24,7 @@ def _times(factor: ArrayLike, tree: PyTree) -> PyTree:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Derived(Builtin):
-    """A function made from one other, whose structure it shares unless it says otherwise."""
+    """A function built from another. It inherits the traits below unless it overrides them."""
 
     function: ConvexFunction
 

@@ -72,8 +72,9 @@ class Logistic(Entrywise):
         return jax.nn.softplus(y)
 
     def _entry_prox(self, y: jax.Array, t: jax.Array) -> jax.Array:
-        # Solve p + t sigmoid(p) = y. The symmetry (y, p) → (t − y, −p) leaves only p ≤ 0, where
-        # the left side is convex. With sigmoid ≈ exp, the root is y − W(t eʸ), a close start.
+        # Solve p + t sigmoid(p) = y by Newton's method. The symmetry (y, p) → (t − y, −p) reduces
+        # it to p ≤ 0, where the left side is convex. Start from y − W(t eʸ), with Lambert's W,
+        # which is the root if sigmoid is approximated by exp.
         flip = y > t / 2
         y = jnp.where(flip, t - y, y)
         rise = jax.nn.softplus(y + jnp.log(t))

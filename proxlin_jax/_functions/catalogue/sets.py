@@ -83,7 +83,7 @@ class Box(_Set, Entrywise):
     _leaf_prox = _entry_prox
 
     def _entry_plq(self, y: jax.Array) -> PLQ:
-        # Equal bounds make one equation: two inequalities would leave no interior.
+        # Treat equal bounds as one equation, since two inequalities would leave no interior point.
         fixed = self.lower == self.upper
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper) & ~fixed
 

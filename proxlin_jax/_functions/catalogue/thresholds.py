@@ -24,7 +24,7 @@ def level(heights: jax.Array, volume: ArrayLike, widths: ArrayLike = 1.0) -> jax
 
     def prune(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         above, _ = state
-        # The tallest entry always stays, even if the volume is 0 or below rounding.
+        # Always keep the largest entry, even if `volume` is 0 or below the rounding error.
         kept = above & ((heights > stop_gradient(solve(above))) | (heights == jnp.max(heights)))
         return kept, jnp.any(kept != above)
 
@@ -48,8 +48,9 @@ def shrink(y: jax.Array, amount: ArrayLike, length: jax.Array) -> jax.Array:
 def shrink_weighted(y: jax.Array, weight: jax.Array, t: ArrayLike) -> jax.Array:
     """Return the proximal point of `‖weight * y‖`.
 
-    It is `y s / (s + t weight²)`, where `s` is its own weighted norm. As in a trust-region
-    subproblem, Newton's method on the reciprocal norm rises to `s` from 0.
+    It is `p = y s / (s + t weight²)`, where `s = ‖weight * p‖`. As in a trust-region subproblem,
+    `s` is found by Newton's method on `1 / ‖weight * y / (s + t weight²)‖ = 1`, whose iterates
+    increase monotonically from 0.
     """
 
     def refine(s: jax.Array, y: jax.Array, weight: jax.Array, t: ArrayLike) -> jax.Array:

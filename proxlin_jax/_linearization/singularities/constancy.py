@@ -1,7 +1,7 @@
 """Proving that entries of a program's values do not change when the unknowns move a little.
 
-Every rule is sufficient, none necessary. So a zero that the unknowns merely happen to reach, as in
-`norm(p - anchor)`, is never taken for a constant.
+The rules are conservative: they may miss a constant, but never report a false one. So a value that
+is 0 only at the current point, like `norm(p - anchor)` at `p = anchor`, is not a constant.
 """
 
 import functools
@@ -15,12 +15,12 @@ from ..._runtime.primitives import COMPARISONS, INDEXING, REARRANGING, apply, na
 from .masks import Mask, both, either, filled, outside, where
 
 _EXPONENTIALS = names("exp exp2 expm1 cosh sinh")
-# The operand that makes a value infinite, and the size at which it does.
+# For each primitive with a pole: the position of the operand, and its modulus at the pole.
 _POLES = {"div": (1, 0), "log": (0, 0), "rsqrt": (0, 0), "pow": (0, 0), "integer_pow": (0, 0)}
 _POLES |= dict.fromkeys(("log1p", "atanh", "erf_inv"), (0, 1))
 _BOUNDED = names("tanh logistic erf erfc atan sin cos sign")
 _SUMS = names("reduce_sum cumsum dot_general pick")
-# Their value or a derivative can be NaN or infinite at moderate arguments.
+# The primitives whose value or derivative can be NaN or infinite at arguments of moderate size.
 _IRREGULAR = (
     _EXPONENTIALS
     | set(_POLES)
@@ -32,10 +32,12 @@ class Facts(NamedTuple):
     """What is known of one value.
 
     Attributes:
-        constant: The entries that are locally constant. True if no unknown reaches the value.
-        pole: The entries that, if infinite, may be so only at this very point.
+        constant: The entries that are locally constant. It is `True` only if the value does not
+            depend on the unknowns at all.
+        pole: The entries that may be infinite at this point but finite nearby, like `1 / x` at
+            `x = 0`.
         huge: Whether the value may overflow or be infinite while the arguments are moderate.
-        irregular: Whether it or a derivative may then be NaN or infinite.
+        irregular: Whether the value or a derivative may be NaN or infinite at such arguments.
     """
 
     constant: Mask = True
@@ -48,7 +50,7 @@ UNKNOWN = Facts(constant=False)
 
 
 class Analysis:
-    """The facts of every value of a program, given those of some inputs. The rest are data."""
+    """The `Facts` of every value in a program. Inputs that are not in `inputs` are constants."""
 
     def __init__(self, outputs: Iterable[Node], inputs: dict[Node, Facts]) -> None:
         self._facts = {
@@ -67,7 +69,7 @@ class Analysis:
                 continue
             self._extend([node.definition], node.inputs)
             facts = self[node.definition]
-            # A custom rule may have a slope where the formula stops the gradient.
+            # A custom rule may give a nonzero derivative even if its formula uses `stop_gradient`.
             if facts.constant is True:
                 facts = facts._replace(constant=both(*(self[i].constant for i in node.inputs)))
             self._facts[node] = facts
@@ -85,7 +87,7 @@ class Analysis:
         if node.name == "stop_gradient" or all(f.constant is True for f in operands):
             return Facts(huge=huge, irregular=irregular)
         constant = self._constant(node)
-        # True is kept for values that have no derivative at all.
+        # `True` is reserved for values that do not depend on the unknowns, so use a full mask.
         constant = filled(True, node) if constant is True else constant
         return Facts(constant, self._pole(node), huge, irregular)
 
@@ -140,7 +142,7 @@ class Analysis:
         return filled(self[node.inputs[0]].constant, node.inputs[0])
 
     def _constant_products(self, node: Node) -> Mask:
-        """Return the sums of products in which every factor that varies meets a constant zero."""
+        """Return the entries of a product in which each varying factor multiplies a constant 0."""
 
         def none_meet(a: Any, b: Any) -> Any:
             a, b = a.astype(jnp.float32), b.astype(jnp.float32)
@@ -181,7 +183,7 @@ class Analysis:
         if name in COMPARISONS:
             return where(lambda a, b: a != b, a, b)
         if name in ("max", "min", "select_n"):
-            # The operand that is chosen is constant, and the choice is not about to change.
+            # The result is constant if the chosen operand is, and the choice is the same nearby.
             first = int(name == "select_n")
             choices = range(first, len(node.inputs))
             kept = (both(self[node.inputs[k]].constant, chosen(node, k)) for k in choices)
@@ -201,7 +203,10 @@ class Analysis:
 
 
 def levelling_operand(node: Node) -> int | None:
-    """Return the operand in which an operation may level off far from the origin, if any."""
+    """Return the position of the operand, if any, whose growth may make the result level off.
+
+    Examples are the argument of `tanh` and the denominator of a quotient.
+    """
     if not node.is_of(jnp.floating):
         return None
     if node.name == "div":
@@ -219,7 +224,7 @@ def chosen(node: Node, position: int) -> Mask:
 
 
 def _infinite(node: Node) -> Mask:
-    """Return the infinite entries. Of a list of results, any may have some."""
+    """Return the infinite entries, or `True` for an operation with several results."""
     if node.aval is None:
         return True
     return node.is_of(jnp.inexact) and where(lambda a: abs(a) == jnp.inf, node)

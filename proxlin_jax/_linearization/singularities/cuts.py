@@ -5,7 +5,8 @@ derivative that arrives, NaN included, in both modes and to any order. It is pla
 
 - a constant sits on a singularity, as in `sqrt(D * x)` at `x = 0`;
 - a function has levelled off, as in `1 / (1 + exp(z))` once `exp` overflows;
-- an irregular value has no effect, because of that or because a branch does not take it.
+- a value that may be NaN or infinite has no effect, because it only feeds such a function or is in
+  the branch of a `where` that is not taken.
 """
 
 import collections
@@ -135,7 +136,7 @@ def _unused_operands(
 
 
 def _pulled_back(mask: Mask, node: Node, position: int) -> Mask:
-    """Return the entries of an operand that reach only the masked entries of the result."""
+    """Return the entries of an operand that affect only the masked entries of the result."""
     operand = node.inputs[position]
     if mask is False or not operand.is_of(jnp.inexact):
         return False
@@ -168,7 +169,7 @@ def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (_, b), (da, db), y = primals, tangents, _quotient(*primals)
     if isinstance(db, SymbolicZero):
         return y, _like(da / b, y)
-    # d(a / b) = (s da − y s db) / (s b) for any constant s. The second factor is about 1.
+    # d(a / b) = (s da − y s db) / (s b) for any constant s. With s = 1 / |b|, s b is about ±1.
     limits = jnp.finfo(y.dtype)
     size = jnp.clip(jnp.abs(jax.lax.stop_gradient(b)), 4 * limits.tiny, limits.max / 8)
     scale = 1 / size

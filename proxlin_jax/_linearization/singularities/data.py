@@ -1,8 +1,9 @@
-"""Keeping derivatives with respect to the data honest.
+"""Keeping the guards from hiding an infinite derivative with respect to the data.
 
-A guard at `sqrt(D * x)` with `x = 0` is right for `D`, but hides an infinite slope in `x`. So when
-data are differentiated, the program is guarded once more with those data taken as unknowns too. The
-entries whose slope is then not finite get a derivative of NaN, and no other entry is affected.
+In `sqrt(D * x)` with the unknown `D` and the data `x = 0`, a guard sets the derivative to 0. That
+is right for `D`, but the derivative in `x` is infinite. So when data are differentiated, the guards
+are placed again, with those data treated as unknowns too. Each entry of the data whose derivative
+is then not finite gets a derivative of NaN. No other entry is affected.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,10 @@ from ..._runtime.sharding import varying
 def with_honest_data_derivatives(
     run: Callable[..., jax.Array], inputs: list[Any], position: int
 ) -> jax.Array:
-    """Return `run({position}, *inputs)`, whose first argument says which inputs vary."""
+    """Return `run({position}, *inputs)`, with NaN derivatives for the singular entries of data.
+
+    The first argument of `run` is the set of the inputs to treat as unknowns.
+    """
     y = run({position}, *inputs)
     traced = [k for k, array in enumerate(inputs) if isinstance(array, jax.core.Tracer)]
     if not any(k != position and jnp.issubdtype(inputs[k].dtype, jnp.inexact) for k in traced):
@@ -50,7 +54,7 @@ def with_honest_data_derivatives(
 
     zero.defjvp(zero_jvp, symbolic_zeros=True)
     z = zero({k: jax.lax.stop_gradient(inputs[k]) if k == position else inputs[k] for k in traced})
-    # The product brings the NaN into mixed derivatives too.
+    # z is 0, so this equals y. Multiplying by 1 + z passes the NaN to mixed derivatives too.
     return y * (1 + z) - z
 
 
@@ -65,12 +69,12 @@ def _singular_entries(function: Callable[[Any], jax.Array], data: dict[int, Any]
         slope = jax.jvp(lambda a: function(data | {k: a}), (data[k],), (jnp.ones_like(data[k]),))[1]
         return ~jnp.all(jnp.isfinite(slope))
 
-    # Without a reverse mode, a whole array is judged at once.
+    # Without a reverse mode, mark a whole array as singular if any of its entries is.
     return dict(pulled(data)) if can_trace(pulled, data) else {k: pushed(k) for k in data}
 
 
 def _nan_unless_zero(tangent: jax.Array) -> jax.Array:
-    """Multiply by NaN, but keep zeros. This is its own transpose, which JAX has to be told."""
+    """Replace each nonzero entry by NaN. `custom_linear_solve` makes this its own transpose."""
     result: jax.Array = jax.lax.custom_linear_solve(
         lambda v: v, tangent, lambda _, v: jnp.where(v == 0, v, jnp.nan), symmetric=True
     )

@@ -1,4 +1,4 @@
-"""Sets of an array's entries. One that is known to be empty or full costs no operation."""
+"""Masks over an array's entries. An empty or full one is a `bool`, and adds no operation."""
 
 import functools
 import operator
@@ -20,7 +20,10 @@ def as_node(mask: Mask) -> Node:
 
 
 def where(condition: Callable[..., Any], *nodes: Node) -> Mask:
-    """Return the entries at which the nodes' values meet a condition that suits NumPy too."""
+    """Return the entries at which the nodes' values meet a condition.
+
+    The condition must also work on NumPy arrays, since it is evaluated at once on literals.
+    """
     if all(node.literal is not None for node in nodes):
         return bool(condition(*(np.asarray(node.literal) for node in nodes)))
     return Node(lambda *values: condition(*map(jnp.asarray, values)), nodes)

@@ -13,7 +13,7 @@ from .constancy import UNKNOWN, Analysis, Facts
 from .cuts import with_cuts
 from .data import with_honest_data_derivatives
 
-# The parameter in which each kind of loop or branch keeps what is differentiated.
+# For each kind of loop or branch, the name of the parameter that holds its body.
 _BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "cond": "branches", "remat2": "jaxpr"}
 
 
@@ -76,7 +76,7 @@ def _run(jaxpr: Any, known: Sequence[Facts], *arrays: Any) -> list[Any]:
 
 
 def _with_guarded_bodies(facts: Analysis, node: Node) -> Any:
-    """Return the function of a node. A loop's or a branch's gets guards inside."""
+    """Return a node's function, with guards added inside its body if it is a loop or a branch."""
     if node.name not in _BODIES or facts[node].constant is True:
         return node.function
     key = _BODIES[node.name]
@@ -101,7 +101,7 @@ def _with_guarded_bodies(facts: Analysis, node: Node) -> Any:
 
 
 def _body_facts(node: Node, body: Any, facts: Analysis) -> list[Facts]:
-    """Return what holds for the arguments of a body in every iteration."""
+    """Return the `Facts` of a body's arguments that hold in every iteration."""
 
     def coarse(*cases: Facts) -> Facts:
         constant = all(case.constant is True for case in cases)

@@ -37,7 +37,7 @@ class _Memory(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A trial point `x` of Algorithm 11, with `c(x)`. If it is `rejected`, `t` is the next one."""
+    """A trial point `x` of Algorithm 11, with `c(x)`. If `rejected`, `t` is already reduced."""
 
     t: jax.Array
     x: SubproblemSolution
@@ -54,13 +54,14 @@ class Accelerated(Method):
         mu: The paper's `μ̃`, which must exceed `L β`. None finds it by backtracking.
         subsolver: How to solve the subproblems. None picks one that suits `inner`.
         inner: When the inner solves stop. None means at full accuracy.
-        v_inner: The same for the second subproblem, with the errors `δ_k`. None means `inner`.
+        v_inner: When the solves for `v_k` stop, with the errors `δ_k`. None means the same as
+            `inner`.
         weights: "simple" is `a_k = 2 / (k + 1)`. "fista" is `(1 − a_k) / a_k² = 1 / a_{k−1}²`.
         t0: The first `t` that backtracking tries.
-        eta: The factor by which it shrinks `t`.
-        alpha: The share of `t` that it steps by, so that `μ̃ = 1 / (alpha t)`.
-        v0: The start of the second sequence, shaped like `x0` and projected as that is. None means
-            `x0`. Since `a₁ = 1`, the first step is taken from `v0`.
+        eta: The factor by which backtracking multiplies `t` after a rejected trial.
+        alpha: With backtracking, the step size is `alpha t`, so that `μ̃ = 1 / (alpha t)`.
+        v0: The start of the sequence `v_k`, shaped like `x0`. It is projected onto the domain of
+            `g`. None means `x0`. Since `a₁ = 1`, the first step is taken from `v0`.
     """
 
     mu: ArrayLike | None = None
@@ -116,7 +117,7 @@ class Accelerated(Method):
         x_map = self._prox_map(problem, self.inner)
         v_map = self._prox_map(problem, self.v_inner or self.inner)
 
-        # y_k = a_k v_{k−1} + (1 − a_k) x_{k−1}, which only rounding can take out of the domain.
+        # y_k = a_k v_{k−1} + (1 − a_k) x_{k−1}. Project it, since rounding may leave the domain.
         y = a * v + (1 - a) * state._x
         point, evaluating = x_map.evaluate(y if problem.g is None else problem.g.project(y))
         point, linearizing = x_map.linearize(point)

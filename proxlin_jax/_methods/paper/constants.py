@@ -31,7 +31,11 @@ def domain_point(name: str, point: PyTree, problem: Composite) -> jax.Array:
 def lipschitz_constants(
     problem: Composite, lipschitz: ArrayLike | None, beta: ArrayLike | None
 ) -> tuple[jax.Array, jax.Array]:
-    """Return `L` and `β` for `h` and `c` as wholes. A finite sum states them per component."""
+    """Return the Lipschitz constants `L` of `h` and `β` of the Jacobian of `c`.
+
+    For a finite sum of `m` components, the user gives the constants of one component. By Lemma 7.1,
+    those of the whole are then `L / √m` and `β √m`.
+    """
     root = 1.0 if problem.components is None else problem.components.count**0.5  # Lemma 7.1
     whole = problem.h.lipschitz() if lipschitz is None else constant(lipschitz, problem) / root
     if whole is None:

@@ -22,7 +22,7 @@ from .stopping import progress_of
 
 
 class _Memory(NamedTuple):
-    """The plan, and the iterate with the least certified prox-gradient so far.
+    """How the budget is divided, and the iterate with the least certified prox-gradient so far.
 
     Attributes:
         outer_steps: The paper's `N + 1`.
@@ -38,17 +38,20 @@ class _Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FixedBudget(Method):
-    """Spend at most `budget` iterations of Algorithm 13, in equal shares, with `t = 1 / (L β)`.
+    """The prox-linear method with `t = 1 / (L β)` and a fixed total of inner iterations.
+
+    Each subproblem gets the same number of iterations of Algorithm 13.
 
     If the budget runs out before a tolerance is met, the status is `MAX_STEPS` and the result is
     the iterate with the least certified prox-gradient.
 
     Attributes:
-        budget: The paper's `T`. It must be at least `4 · 1.5^1.5 ‖∇c‖ / √(2 β q / L)`.
+        budget: The most inner iterations in all, the paper's `T`. It must be at least
+            `4 · 1.5^1.5 ‖∇c‖ / √(2 β q / L)`.
         beta: A Lipschitz constant `β` of the Jacobian, or of each component's in a `FiniteSum`.
         gap: The paper's `q`, an estimate of `F(x₀) − inf F`.
         lipschitz: The Lipschitz constant `L` of `h`. None takes it from `h`.
-        jacobian_norm: A bound on `‖∇c‖`. None plans with an estimate at the start.
+        jacobian_norm: A bound on `‖∇c‖`. If None, an estimate at `x0` is used to divide the budget.
     """
 
     budget: ArrayLike | None = None

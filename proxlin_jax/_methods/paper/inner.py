@@ -1,4 +1,4 @@
-"""When an inner solve stops: all that separates the paper's inexact algorithms."""
+"""Rules for ending an inner solve. The paper's inexact algorithms differ only in this rule."""
 
 import abc
 import dataclasses
@@ -30,7 +30,7 @@ class InnerRule(Record, abc.ABC):
     def _target(self, problem: Composite, steps: jax.Array, power: int) -> ArrayLike:
         """Return the tolerance `ε_k`, or the count, for the outer step `k = steps + 1`.
 
-        A default error sequence falls as `1 / k` to this `power`.
+        By default, `ε_k` is proportional to `1 / k^power`.
         """
 
 
@@ -55,7 +55,7 @@ class _Scheduled(InnerRule):
 
 @dataclasses.dataclass(frozen=True)
 class DualityGap(_Scheduled):
-    """Stop once a duality gap proves the value within `ε_k` of the least: Algorithms 2 and 10.
+    """Stop once the subproblem's duality gap is at most `ε_k`: Algorithms 2 and 10.
 
     Attributes:
         errors: A schedule whose value at `k − 1` is `ε_k`. None means `1 / k²`, or `1 / k⁴` in
@@ -67,7 +67,9 @@ class DualityGap(_Scheduled):
 
 @dataclasses.dataclass(frozen=True)
 class DualStationarity(_Scheduled):
-    """Stop at an `ε_k`-stationary dual point, and recover the primal: Algorithms 3, 4 and 9.
+    """Stop once the dual has a subgradient of norm at most `ε_k`: Algorithms 3, 4 and 9.
+
+    The primal point is then recovered from the dual point.
 
     Attributes:
         errors: A schedule whose value at `k − 1` is `ε_k`. None means `1 / (L k²)`, or `1 / (L k⁴)`
@@ -86,7 +88,10 @@ class DualStationarity(_Scheduled):
 
 @dataclasses.dataclass(frozen=True)
 class LinearRate(InnerRule):
-    """Run a linearly convergent subscheme for the count that its rate calls for: Algorithm 6."""
+    """Run a linearly convergent subscheme for `⌈log(4 t γ) / τ⌉` iterations: Algorithm 6.
+
+    `γ` and `τ` are the constants of the subscheme's rate. At least one iteration runs.
+    """
 
     _rule = "rate"
 

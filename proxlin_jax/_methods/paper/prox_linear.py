@@ -110,7 +110,7 @@ class ProxLinear(Method):
 def prox_linear_step(
     problem: Composite, method: ProxLinear, x: jax.Array
 ) -> tuple[SubproblemSolution, jax.Array]:
-    """Return `S_t(x)` from a cold start, and whether the parameters and `c(x)` allow it."""
+    """Return `S_t(x)` from a cold start, and whether the parameters are valid and `c(x)` finite."""
     prox_map, t = method._prox_map(problem), constant(method.t, problem)
     point, _ = prox_map.linearize(prox_map.evaluate(x)[0])
     valid = problem.valid & is_valid(method) & jnp.all(jnp.isfinite(point.c))

@@ -32,7 +32,8 @@ from .inner import InnerRule
 class LinearizationPoint(NamedTuple):
     """A point `y` with `c(y)` and `∇c(y)`.
 
-    A loop cannot carry a matrix-free Jacobian, so that is None until `ProxMap.linearize`.
+    A matrix-free Jacobian cannot be part of a loop's state. In that case `jacobian` is None until
+    `ProxMap.linearize` fills it in.
     """
 
     y: jax.Array
@@ -44,7 +45,8 @@ class SubproblemSolution(NamedTuple):
     """An approximate minimiser `z` of a subproblem.
 
     Attributes:
-        step: `z` less the centre of the proximal term, to more digits than `z` has.
+        step: `z − y`, or `z − v` for `S_{t,α}`, computed without the cancellation of that
+            subtraction.
         error: A bound on the distance from `z` to the exact minimiser, to within rounding.
         guess: The warm start for the next such subproblem. Its `w` is the dual point.
         tally: The operations done.
@@ -60,7 +62,7 @@ class SubproblemSolution(NamedTuple):
 class ProxMap:
     """A subsolver and an inner stopping rule, applied to one problem's subproblems.
 
-    The rule's default errors fall as `1 / k` to the `power`.
+    The rule's default tolerance for outer step `k` is proportional to `1 / k^power`.
     """
 
     def __init__(
@@ -115,7 +117,7 @@ class ProxMap:
     ) -> SubproblemSolution:
         """Return `S_t(y)`, or `S_{t,α}(y, v)` if `alpha` and `v` are given.
 
-        `steps` outer steps are done. Unless the result is `wanted`, no inner iteration runs.
+        `steps` is the number of outer steps so far. If `wanted` is false, no inner iteration runs.
         """
         problem, g = self._problem, self._problem.g
         if alpha is None or v is None:
@@ -157,7 +159,7 @@ class ProxMap:
     def _accuracy(
         self, model: Model, alpha: jax.Array, steps: jax.Array, wanted: jax.Array
     ) -> Accuracy:
-        """Return what the rule asks of this subproblem, or full accuracy if there is no rule."""
+        """Return the accuracy that the rule sets, or full accuracy if there is no rule."""
         least_gap = epsilon(alpha) ** 1.5 * _typical_value(model)
         exact = Accuracy(0.0, least_gap, jnp.zeros_like(alpha), wanted)
         if self._rule is None:
@@ -171,7 +173,11 @@ class ProxMap:
     def _column_norm(
         self, jacobian: Jacobian, point: LinearizationPoint, guess: Guess
     ) -> tuple[jax.Array, jax.Array]:
-        """Return a typical column norm for the subsolvers that expect 1, and a tally."""
+        """Return the root mean square of the Jacobian's column norms, and a tally.
+
+        The caller divides the Jacobian by it, because the subsolvers that factorise, and
+        `FastGradient`, expect columns of norm about 1. For any other subsolver, return 1.
+        """
         weights, operations = self._problem.h.weights(), tally()
         if not isinstance(jacobian, Products) and self._subsolver._needs_matrix:
             total = norm(jacobian.column_norms(weights))
@@ -184,7 +190,7 @@ class ProxMap:
 
 
 def _typical_value(model: Model) -> jax.Array:
-    """Return a typical size of `h(c)`: that of a subgradient times that of `c`."""
+    """Return a typical size of `h(c)`: the norm of a subgradient times the norm of `c`."""
     subgradient_size, c_size = model.typical
     return subgradient_size * c_size
 
@@ -196,5 +202,5 @@ def _distance_to_minimizer(model: Model, step: Step) -> jax.Array:
         + inner(jnp.abs(step.v), jnp.abs(model.scale * model.x))
         + jnp.abs(model.g_change(step.z))
     )
-    gap = jnp.maximum(step.gap - 16 * epsilon(terms) * terms, 0)  # Less its rounding error.
+    gap = jnp.maximum(step.gap - 16 * epsilon(terms) * terms, 0)  # Subtract its rounding error.
     return jnp.hypot(jnp.sqrt(2 * gap / model.damping), norm(step.residual) / model.damping)

@@ -22,7 +22,7 @@ from .stopping import progress_of
 
 
 class _Memory(NamedTuple):
-    """The memory of the method on the smoothed problem, and the present target for `‖G_t‖`."""
+    """The memory of `ProxLinear` on the smoothed problem, and the current target for `‖G_t‖`."""
 
     prox_linear: ProxLinearMemory
     target: jax.Array
@@ -38,7 +38,8 @@ class Smoothing(Method):
     Attributes:
         epsilon: The target `ε`.
         beta: A Lipschitz constant `β` of the Jacobian, or of each component's in a `FiniteSum`.
-        lipschitz: The same, `L`, for `h`. None takes it from `h`.
+        lipschitz: A Lipschitz constant `L` of `h`, or of each `h_i` in a `FiniteSum`. None takes it
+            from `h`.
         form: "dual" runs Algorithm 4, and "primal" Algorithm 6. None means "primal" for a
             `FiniteSum` and "dual" otherwise.
         subsolver: None means `Nesterov(form)`, or `Incremental()` for a primal `FiniteSum`.
@@ -67,7 +68,7 @@ class Smoothing(Method):
         return [positive(name, getattr(self, name)) for name in ("epsilon", "beta", "lipschitz")]
 
     def _smoothed(self, problem: Composite, target: jax.Array) -> Composite:
-        """Return the problem with `h_ν` for `h`, where `ν = target² / (2 L³ β)`."""
+        """Return the problem with `h` replaced by `h_ν`, where `ν = target² / (2 L³ β)`."""
         lipschitz, beta = lipschitz_constants(problem, self.lipschitz, self.beta)
         nu, components = target**2 / (2 * lipschitz**3 * beta), problem.components
         if components is not None:
@@ -89,7 +90,8 @@ class Smoothing(Method):
         state = self._prox_linear(problem)._init(self._smoothed(problem, target), key)
         point, progress = state._memory.point, progress_of(state)
         if self.continuation:
-            # The first envelope rounds `h` off over about the size of `c`.
+            # Start with the target for which `ν L = ‖c‖`, so that `h` is smoothed on the scale of
+            # `c`.
             lipschitz, beta = lipschitz_constants(problem, self.lipschitz, self.beta)
             c_size = problem.h.typical_scales(point.c)[1]
             target = jnp.maximum(target, lipschitz * jnp.sqrt(2 * beta * c_size))

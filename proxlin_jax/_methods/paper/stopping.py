@@ -60,7 +60,8 @@ def _gradient_scale(problem: Composite, point: LinearizationPoint) -> tuple[jax.
     """Return the size of `∇cᵀw` for a typical subgradient `w` of `h`, and a tally."""
     weights, m = problem.h.weights(), point.c.size
     if not isinstance(point.jacobian, Matrix):
-        # Irregular signs, so that the rows do not cancel as they do at a stationary point.
+        # Weight the rows by pseudo-random numbers, so that they do not cancel as they would at a
+        # stationary point.
         signs = irregular(point.c)
         size, operations = norm(problem.c.products(point.y).vjp(weights * signs)), tally(c=1, vjp=1)
     else:
@@ -69,7 +70,7 @@ def _gradient_scale(problem: Composite, point: LinearizationPoint) -> tuple[jax.
 
 
 def progress_of(state: State) -> Progress:
-    """Return the record that `initial_state` began."""
+    """Return `state._progress`, which the paper's methods always set."""
     assert state._progress is not None
     return state._progress
 
@@ -77,8 +78,8 @@ def progress_of(state: State) -> Progress:
 def next_state(problem: Composite, state: State, step: OuterStep, tolerance: Tolerance) -> State:
     """Move to `z`, and test whether the solve has ended.
 
-    A success returns `y` instead, because it is there that the prox-gradient was measured. A
-    failure returns the best iterate.
+    On success the state holds `y` instead of `z`, because the prox-gradient was measured at `y`. On
+    failure it holds the best iterate.
     """
     point, solution, progress = step.point, step.solution, progress_of(state)
     stationarity, w = step.length / step.t, solution.guess.w
@@ -112,15 +113,17 @@ def _status(
     first: jax.Array,
     tolerance: Tolerance,
 ) -> jax.Array:
-    """Judge a step that reached `value`. `first` is the first step's `‖G_t‖`."""
+    """Return the status after a step to the objective `value`. `first` is the first `‖G_t‖`."""
     (rtol, atol, *_), y, t = tolerance, step.point.y, step.t
     eps, size, stationarity = epsilon(t), norm(y), step.length / t
     relative = (stationarity <= rtol * first) & (step.length <= rtol * size)
-    # At a solution of 0, no step is short beside `‖y‖`.
+    # If the solution is 0, no step is short relative to `‖y‖`. Then require instead that both
+    # `‖G_t‖` and `‖y‖` are tiny relative to the first step.
     at_origin = (stationarity <= rtol**2 * first) & (size <= rtol**2 * t * first)
     converged = (stationarity <= atol) | relative | at_origin
 
-    # A step below rounding is convergence only if the prox-gradient is small, and not just `t`.
+    # A tiny `t` also gives steps below rounding. So such a step means convergence only if the
+    # prox-gradient is small too.
     below_rounding = norm(step.solution.z - y) <= 2 * eps * size
     scale = jnp.maximum(progress.first_stationarity, progress.gradient_scale)
     small = stationarity <= eps**0.5 * (scale + divide(jnp.abs(value), size))

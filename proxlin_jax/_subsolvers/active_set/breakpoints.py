@@ -30,7 +30,7 @@ def least_along(
     """Return where the slope `curvature t − descent + Σ {jumps : breakpoints ≤ t}` changes sign.
 
     If that is at a breakpoint, the result equals it exactly. This is a weighted median, found
-    without sorting: each trial moves an end of the bracket to a breakpoint beside it.
+    without sorting: each trial point narrows the bracket at least to the breakpoint next to it.
     """
 
     def refine(state: _Bracket) -> _Bracket:
@@ -39,7 +39,7 @@ def least_along(
         rise = jnp.sum(jnp.where(passed, jumps, 0))
         before = jnp.max(jnp.where(passed, breakpoints, 0))
         after = jnp.min(jnp.where(passed, jnp.inf, breakpoints))
-        root = (descent - rise) / curvature  # That of the linear piece which holds `t`.
+        root = (descent - rise) / curvature  # The zero of the linear piece that contains `t`.
         low = jnp.maximum(state.low, jnp.minimum(root, after))
         high = jnp.minimum(state.high, jnp.maximum(root, before))
         secant = jnp.where(rise > 0, t * (descent / (rise + curvature * t)), low)

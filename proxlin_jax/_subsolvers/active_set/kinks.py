@@ -1,4 +1,4 @@
-"""A piecewise linear model as a list of kinks, in units where everything is near 1."""
+"""A piecewise linear model as a list of kinks, scaled so that its numbers are of order 1."""
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,17 @@ from ..._core.numerics import divide, epsilon, fold
 from ..._functions.plq import PLQ
 from ..model import Model, Step
 
-# An exact penalty replaces each inequality of a maximum. Its weight is this multiple of the most
-# that the multiplier can be.
+# `max(y)` is the least τ with y − τ ≤ 0. Each of those inequalities is replaced by an exact
+# penalty, whose weight is this multiple of the largest value that its multiplier can take.
 _PENALTY = 1.5
 
 
 class Kinks:
     """Minimise `ξᵀ B ξ / 2 + cost·ξ + Σ max(lower r, upper r)`, where `r = offset + A ξ`.
 
-    The unknowns `ξ` are the step and then the auxiliary unknowns of `h`. The terms are those of `h`
-    and then those of `g`, and only the latter have infinite limits, which `ξ = 0` satisfies.
+    The unknowns `ξ` are the step followed by the auxiliary unknowns of `h`. The terms of `h` come
+    first, and then those of `g`. Only a term of `g` can have an infinite `lower` or `upper`, which
+    makes it a constraint, and `ξ = 0` satisfies all of those.
 
     Attributes:
         columns: `Aᵀ`. The moduli in each row of `A` add up to at most 1.
@@ -57,14 +58,14 @@ class Kinks:
         matrix = jnp.zeros((n, n), unit.dtype)
         if model.curvature is not None:
             matrix = unit * model.curvature.matrix
-        # The margins are lost in rounding, but keep `B` definite in spite of it.
+        # Add margins of the size of rounding errors, so that rounding cannot make `B` indefinite.
         diagonal = unit * model.damping + 2 * n * eps * jnp.diagonal(matrix)
         self.hessian = jnp.pad(matrix, (0, k)) + jnp.diag(jnp.pad(diagonal, (0, k)) + eps**2)
 
     def step(self, unknowns: jax.Array, w: jax.Array, active: jax.Array) -> Step:
         """Return the step, with a dual point that is feasible and a gap that is computed afresh.
 
-        So its certificate holds whatever these arguments are.
+        The gap is therefore a valid certificate even if the arguments are not optimal.
         """
         model, h, g = self._model, self._h, self._g
         w = divide(jnp.clip(w, self.lower, self.upper), self._weights)
@@ -94,7 +95,10 @@ class Kinks:
 
 
 def _with_penalties(h: PLQ, w_size: jax.Array) -> PLQ:
-    """Give each auxiliary unknown the cost `w_size`, taken as 1, and its terms finite limits."""
+    """Rescale each auxiliary unknown, and replace its inequalities by exact penalties.
+
+    Its cost becomes `w_size`, which is 1 in the units of `Kinks`.
+    """
     if not h.cost.size:
         return h
     coupling = h.coupling * divide(w_size, h.cost)[:, None, None]
@@ -105,7 +109,7 @@ def _with_penalties(h: PLQ, w_size: jax.Array) -> PLQ:
 
 
 def _below_maxima(h: PLQ, y: jax.Array) -> jax.Array:
-    """Return the residuals of the terms at `y`, with each auxiliary unknown at its best."""
+    """Return the residuals of the terms at `y`, with each auxiliary unknown set to its maximum."""
     r = y - h.shift
     for coupling in h.coupling:
         heights = jnp.where(coupling != 0, r / coupling, -jnp.inf)
@@ -114,7 +118,10 @@ def _below_maxima(h: PLQ, y: jax.Array) -> jax.Array:
 
 
 def _resting(g: PLQ, offset: jax.Array, first: int) -> jax.Array:
-    """Of the kinks that an unknown is on, choose the sharpest. An equation is never left out."""
+    """For each unknown, return the index of a kink of `g` that it lies on, or −1.
+
+    Among several, prefer an equation to a bound, and a bound to a kink with finite slopes.
+    """
     layers, n = offset.shape
     sharpness = jnp.isinf(g.lower).astype(jnp.int32) + jnp.isinf(g.upper)
     sharpness = jnp.where((offset == 0) & (g.lower < g.upper), sharpness, -1)

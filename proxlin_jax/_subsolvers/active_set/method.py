@@ -1,4 +1,4 @@
-"""The iteration: release a kink, minimise along a line, and take up the kink where that ends."""
+"""The iteration: drop a kink from the working set, search along a line, and add the kink met."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,19 +18,22 @@ from .breakpoints import least_along
 from .kinks import Kinks
 from .working_set import FREE, WorkingSet
 
-#: A cold start takes a few steps for each unknown, so larger models are left to the interior point.
+#: The most unknowns, auxiliary ones included. A cold start takes a few steps for each, so larger
+#: models go to the interior-point method.
 MOST_SLOTS = 16
 _STEPS_PER_SLOT = 40
-# A rate is rounding error if it is below this multiple of those that should be 0.
+# Along a search direction, the working set's residuals should not change. Any rate of change below
+# this multiple of the largest of theirs is rounding error, and is set to 0.
 _ROUNDING = 4
 
 
 class Notes(NamedTuple):
-    """What the last solution leaves for the next model.
+    """The warm start that one solution provides for the next model.
 
     Attributes:
-        kinks: One more than the index of each slot's kink, or 0.
-        sharp: Whether it was a vertex with strict complementarity, which every move ascends from.
+        kinks: For each slot, the index of its kink plus 1, or 0 if it has none.
+        sharp: Whether the solution was a vertex with strict complementarity, so that the model
+            rises at first order in every direction.
     """
 
     kinks: jax.Array
@@ -48,12 +51,12 @@ class _Iterate(NamedTuple):
 
 
 class _Prices(NamedTuple):
-    """The multipliers at the minimum over the free directions, and whether there is a descent."""
+    """The multipliers at the minimum over the free directions, and the violations of optimality."""
 
-    gradient: jax.Array  # along each free direction, unless it is rounding error
+    gradient: jax.Array  # along each free direction; 0 if within rounding error
     multipliers: jax.Array
-    excess: jax.Array  # of each multiplier over its limits, likewise
-    going: jax.Array
+    excess: jax.Array  # of each multiplier over its limits; 0 if within rounding error
+    going: jax.Array  # whether `gradient` or `excess` is nonzero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +122,7 @@ def _off_kinks(kinks: Kinks, r: jax.Array, working: WorkingSet) -> jax.Array:
 
 
 def _warm_start(kinks: Kinks, indices: jax.Array) -> _Iterate:
-    """Start where these kinks meet, unless the model is higher there than at 0."""
+    """Start where the kinks with these indices meet, or at 0 if the model is lower there."""
     cold = WorkingSet.of(kinks)
     warm = jax.lax.fori_loop(
         0, indices.size, lambda k, held: held.exchanged(kinks, row_of(indices, k)), varying(cold)
@@ -153,11 +156,12 @@ def _price(kinks: Kinks, state: _Iterate) -> _Prices:
 
 
 def _descend(kinks: Kinks, state: _Iterate, prices: _Prices) -> _Iterate:
-    """Release the kink with the steepest edge, and minimise along Newton's direction."""
+    """Release the kink with the steepest edge, and minimise along the Newton direction."""
     working, r = state.working, state.r
     steepness = prices.excess**2 / jnp.sum(working.basis**2, axis=1)
     j = jnp.argmax(steepness)
-    # Releasing a kink just after taking up another could zigzag between the two.
+    # If the last step added a kink, first minimise over the free directions. Releasing another at
+    # once could zigzag between the two kinks.
     wanted = (row_of(prices.excess, j) != 0) & ~(state.blocked & jnp.any(prices.gradient != 0))
     working, rate = working.released(kinks.hessian, j, wanted)
     here = wanted & (jnp.arange(steepness.size) == j)
@@ -166,7 +170,8 @@ def _descend(kinks: Kinks, state: _Iterate, prices: _Prices) -> _Iterate:
     shrink = 1 / jnp.max(jnp.abs(direction))
     direction, descent = shrink * direction, inner(shrink * reduced, reduced)
 
-    # The working set's rates should be 0, so they show the rounding error of all the rates.
+    # The working set's residuals should not change along the direction, so their computed rates
+    # measure the rounding error in all the rates.
     rates = direction @ kinks.columns
     rates = jnp.where(
         jnp.abs(rates) > _ROUNDING * jnp.max(jnp.abs(working.gather(rates))), rates, 0

@@ -9,15 +9,16 @@ from ..._core.numerics import epsilon, inner
 from ..._linalg.dense import row_of
 from .kinks import Kinks
 
-# A slot with no kink either holds its unknown in place for now, or is free.
+# A slot with no kink is HELD if the step may not move along its direction yet, and FREE if it may.
 HELD, FREE = -1, -2
 
 
 class WorkingSet(NamedTuple):
     """One slot for each unknown, and for each slot a direction `z`.
 
-    Along the direction of a kink, its residual grows at rate 1 and the other slots' stay at 0.
-    The free directions keep all of them at 0, and are orthonormal in the model's Hessian `B`.
+    Along the direction of a slot with a kink, that kink's residual grows at rate 1, and the
+    residuals of the other kinks in the set stay at 0. The free directions keep all those residuals
+    at 0, and are orthonormal in the inner product of the model's Hessian `B`.
 
     Attributes:
         slots: The index of a kink, `HELD` or `FREE`.
@@ -38,14 +39,14 @@ class WorkingSet(NamedTuple):
         return jnp.where(self.slots >= 0, picked, 0)
 
     def scatter(self, values: jax.Array, others: jax.Array) -> jax.Array:
-        """Put each slot's value in the place of its kink."""
+        """Return `others`, with the entry of each slot's kink replaced by that slot's value."""
         index = jnp.arange(others.size, dtype=jnp.int32)
         for slot, value in zip(self.slots, values, strict=True):
             others = jnp.where(index == slot, value, others)
         return others
 
     def exchanged(self, kinks: Kinks, index: jax.Array) -> Self:
-        """Give a held slot to a kink, if it is independent, by Gauss-Jordan elimination."""
+        """Put a kink in a held slot by Gauss-Jordan elimination, if it is linearly independent."""
         rates = self.basis @ _normal(kinks, index)
         sizes = jnp.where(self.slots == HELD, jnp.abs(rates), 0)
         j = jnp.argmax(sizes)
@@ -60,7 +61,10 @@ class WorkingSet(NamedTuple):
     def released(
         self, hessian: jax.Array, j: jax.Array, wanted: jax.Array
     ) -> tuple[Self, jax.Array]:
-        """Free slot `j`, by Gram-Schmidt. Return too the rate at which its kink is then left."""
+        """If `wanted`, free slot `j`, making its direction orthonormal by Gram-Schmidt.
+
+        Also return the rate at which its kink's residual grows along the new direction.
+        """
         z, here = row_of(self.basis, j), wanted & (jnp.arange(self.slots.size) == j)
         z -= jnp.where(self.slots == FREE, self.basis @ (hessian @ z), 0) @ self.basis
         rate = jax.lax.rsqrt(inner(z, hessian @ z))
@@ -68,9 +72,10 @@ class WorkingSet(NamedTuple):
         return type(self)(jnp.where(here, FREE, self.slots), basis), rate
 
     def added(self, kinks: Kinks, index: jax.Array) -> Self:
-        """Give a free slot to a kink, unless `index` is negative.
+        """Put a kink in a free slot, unless `index` is negative.
 
-        A Householder reflection of the free directions leaves only that slot's crossing the kink.
+        A Householder reflection turns the free directions so that only the direction of that slot
+        changes the kink's residual.
         """
         rates, free = self.basis @ _normal(kinks, index), self.slots == FREE
         crossing = jnp.where(free, rates, 0)

@@ -18,7 +18,8 @@ class _Iterate(NamedTuple):
     """The dual points `w_j` and `z_j`, the primal step `v_{j−1}`, and the weight `a_j`.
 
     Attributes:
-        h_dual: Averaged like `w`, so by concavity a lower bound for its value at `w`.
+        h_dual: A lower bound on `w·c − h*(w) − h(c)`. It averages the values of that function at
+            the `z_j`, with the weights that give `w`, and the function is concave.
     """
 
     w: jax.Array

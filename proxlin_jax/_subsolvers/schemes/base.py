@@ -14,13 +14,13 @@ from ..._functions.term import Term
 from ..._runtime.control import while_loop
 from ..model import Accuracy, Guess, Model, Step, Subsolver
 
-# No subproblem gets more iterations than this, unless a count asks for them.
+# The limit on the iterations for one subproblem, unless the rule is `InnerSteps` or `LinearRate`.
 _MOST_ITERATIONS = 1_000_000
 SMOOTH_H = "an `h` with a known `smoothness`, such as `Huber` or a `MoreauEnvelope`"
 
 
 class Candidate(NamedTuple):
-    """A primal point, a dual point, or both. What is missing follows from the other.
+    """A primal point, a dual point, or both. `certify` computes a missing one from the other.
 
     Attributes:
         u: The step, in the domain of `g`.
@@ -48,9 +48,10 @@ class Run(NamedTuple):
 
     Attributes:
         advance: One iteration.
-        candidate: Reads the answer off a state.
-        setup_tally: The operations done so far, as `step_tally` has those of an iteration.
-        rate: That of a linearly convergent subscheme.
+        candidate: Returns the approximate solution that a state holds.
+        setup_tally: The operations done before the first iteration.
+        step_tally: The operations of one iteration.
+        rate: The rate of convergence, if the scheme converges linearly.
         stationarity: A bound on the distance from 0 to the dual's subdifferential at `w`.
     """
 
@@ -98,7 +99,7 @@ def iterate(run: Run, model: Model, accuracy: Accuracy, name: str) -> Step:
         if rule == "stationarity" and run.stationarity:  # Algorithms 4 and 9
             return ~(run.stationarity(state) > accuracy.floor)
         met = _is_gap_met(model, certify(model, run.candidate(state)), accuracy)  # 2 and 10
-        # A dual point that is stationary to rounding can no longer move, whatever its gap.
+        # Also stop if the dual point is stationary to rounding, since it can no longer move.
         return met | (run.stationarity(state) <= 0) if run.stationarity else met
 
     def advance(loop: _Loop) -> _Loop:
@@ -118,7 +119,7 @@ def iterate(run: Run, model: Model, accuracy: Accuracy, name: str) -> Step:
 
 
 def _is_gap_met(model: Model, step: Step, accuracy: Accuracy) -> jax.Array:
-    """Tell whether the duality gap, less its rounding error, is small enough."""
+    """Tell whether the duality gap is small enough, after subtracting its rounding error."""
     subgradient_size, c_size = model.typical
     decrease = model.decrease(step.z, step.u, step.image)
     rounding = 8 * epsilon(c_size) * (subgradient_size * c_size + jnp.abs(decrease))
@@ -140,7 +141,7 @@ def certify(model: Model, candidate: Candidate) -> Step:
     if u is None or ju is None:
         u, ju = u_w, model.jacobian.jvp(u_w)
     chex.assert_equal_shape([u, model.x])
-    # Both objectives are measured from F(x).
+    # The primal and dual objectives, each minus F(x).
     primal = model.damping * inner(u, u) / 2 - model.decrease(z, u, ju)
     dual = h_dual + inner(gradient + model.damping * u_w / 2, u_w) + model.g_change(z_w)
     residual = gradient + v + model.damping * u_w

@@ -26,7 +26,7 @@ class Subproblem:
         lipschitz: A Lipschitz constant of the gradient.
         convexity: A constant of strong convexity of `p`.
         components: The `m` of `f = (1/m) Σ f_i`, a Python integer. It is 1 unless `c` is a
-            `FiniteSum`. A `Subscheme` always gets this and the next two.
+            `FiniteSum`. For a `Subscheme`, the next two fields are set even then.
         component_gradient: Maps `(x, i)` to `∇f_i(x)`. An array of indices gives a row for each.
         component_lipschitz: A Lipschitz constant of every `∇f_i`.
     """

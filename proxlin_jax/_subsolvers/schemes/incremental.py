@@ -19,7 +19,8 @@ from .forms import primal_minimizer
 T = TypeVar("T")
 Estimator = Callable[[jax.Array, jax.Array], jax.Array]
 
-# Indices are drawn this many steps at a time, since one draw costs more than a small step.
+# Draw the indices for this many steps at once, since a call to the random generator costs more than
+# a small step.
 _BLOCK = 512
 
 

@@ -26,8 +26,9 @@ class _Iterate(NamedTuple):
     """The points inside an epoch.
 
     Attributes:
-        mean: That of the epoch's `y_j`, with the weights `(1 + ηα)ʲ`.
-        total: The sum of the weights over the newest one, since the weights themselves overflow.
+        mean: The weighted mean of the epoch's `y_j` so far, with the weights `(1 + ηα)ʲ`.
+        total: The sum of the weights divided by the latest weight. The weights themselves would
+            overflow.
     """
 
     y: jax.Array
@@ -54,7 +55,7 @@ class Katyusha(VarianceReduced):
         return jnp.asarray(-(-2 * problem.count // self.batch_size))
 
     def _momentum(self, problem: SumSubproblem) -> jax.Array:
-        """Return `√(2m / 3κ)`, with the epoch's length for `2m`."""
+        """Return `√(length / 3κ)`. An epoch's `length` is `2m` if the batch size is 1."""
         length = self._epoch_length(problem).astype(problem.ell.dtype)
         return jnp.sqrt(length * problem.alpha / (3 * problem.ell))
 
@@ -82,7 +83,9 @@ class Katyusha(VarianceReduced):
 
 @dataclasses.dataclass(frozen=True)
 class Incremental(Subsolver):
-    """Prox-SVRG⁺ or Katyusha⁺: for each subproblem, the one whose guarantee costs less.
+    """Prox-SVRG⁺ or Katyusha⁺, chosen for each subproblem.
+
+    It takes the one for which Algorithm 6 needs fewer gradients of components.
 
     Attributes:
         jacobian_norm: A bound on every `‖∇c_i‖`. None computes one for each subproblem.

@@ -20,7 +20,7 @@ class _Iterate(NamedTuple):
     """The state of Algorithm 5, divided by `θ`, which grows geometrically and would overflow.
 
     Attributes:
-        gradient: That of `f` at `x`.
+        gradient: `∇f(x)`.
         mean_gradient: `Σ a_i ∇f(x_i) / θ`.
         inverse_theta: `1 / θ`, or 0 before the first step.
     """
@@ -64,7 +64,7 @@ class Nesterov(Scheme):
     """Algorithm 5, with the extra prox-gradient step that certifies its accuracy.
 
     Attributes:
-        form: "primal" needs a smooth `h`, and is a linearly convergent subscheme. "dual" takes any.
+        form: "primal" needs a smooth `h`, and converges linearly. "dual" works for any `h`.
         jacobian_norm: A bound on `‖∇c‖`. None estimates one for each subproblem.
     """
 
@@ -121,7 +121,8 @@ def _dual(model: Model, bound: jax.Array, start: jax.Array) -> Run:
         return Candidate(w=w, h_dual=h_dual_value(model, offset, w))
 
     def stationarity(state: _Iterate) -> jax.Array:
-        # The subgradient is (L_f − ∇²f)(x − x̂), and 0 ⪯ ∇²f ⪯ L_f. Less rounding, it can reach 0.
+        # The subgradient at x̂ is (L_f − ∇²f)(x − x̂), and 0 ⪯ ∇²f ⪯ L_f, so its norm is at most
+        # L_f ‖x − x̂‖. Subtract the rounding error, so that the bound can reach 0.
         move = norm(state.x - _extra_step(problem, state))
         return problem.lipschitz * (move - 4 * epsilon(move) * norm(state.x))
 

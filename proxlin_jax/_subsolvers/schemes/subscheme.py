@@ -21,8 +21,9 @@ from .incremental import SumSubproblem
 class Subscheme(Scheme):
     """Subclass this to supply a subsolver of your own, for a smooth `h`.
 
-    Its state is any pytree whose first leaf is the current point. `counts` includes the calls that
-    `init` and `step` make to the `Subproblem`, each once even if it lies in a loop or a `vmap`.
+    Its state is any pytree whose first leaf is the current point. The solution's `counts` includes
+    the calls that `init` and `step` make to the `Subproblem`. A call inside a loop or a `vmap` of
+    your own is counted only once.
 
     >>> import proxlin_jax as pl
     >>> class ProximalGradient(pl.Subscheme):
@@ -75,7 +76,7 @@ class Subscheme(Scheme):
 
 
 def _with_components(sub: Subproblem, model: Model) -> tuple[Subproblem, jax.Array]:
-    """Fill in the components of `f`, and tally the operations that their constant takes."""
+    """Fill in the fields for the components of `f`, and tally the cost of finding `ℓ`."""
     total = None if model.components is None else SumSubproblem(model, None, 1)
 
     def gradient(u: jax.Array, i: ArrayLike) -> jax.Array:
@@ -112,7 +113,7 @@ class _Counter:
         return call
 
     def tally(self) -> jax.Array:
-        """Return the operations so far. The only component of a plain `c` is all of it."""
+        """Return the operations so far. Without a `FiniteSum`, a component is a full gradient."""
         samples = self.calls["component"] * (self._model.components is not None)
         passes = self.calls["gradient"] + self.calls["component"] - samples
         proxes = self.calls["minimize"] * (self._model.g is not None)
