@@ -1,14 +1,17 @@
 """The result of a solve."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._core.counts import Counts
 from ._core.status import Status, explanation
 from ._core.trees import PyTree
+
+S = TypeVar("S", bound="Solution")
 
 _SCIPY_FIELDS = {
     "cost": "`value`",
@@ -119,6 +122,21 @@ class Solution:
         return "\n  ".join(
             [title, *(f"{name:<13}{text}" for name, text in rows.items()), *messages]
         )
+
+
+def continued(earlier: Solution, later: S) -> S:
+    """Return `later`, with the steps, counts and history of the solve from whose end it started."""
+
+    def joined(first: jax.Array, second: jax.Array) -> jax.Array:
+        is_earlier = jnp.arange(first.size) < earlier.steps
+        return jnp.where(is_earlier, first, jnp.roll(second, earlier.steps))
+
+    return dataclasses.replace(
+        later,
+        steps=earlier.steps + later.steps,
+        counts=jax.tree.map(jnp.add, earlier.counts, later.counts),
+        history=jax.tree.map(joined, earlier.history, later.history),
+    )
 
 
 class _Brief:

@@ -36,6 +36,16 @@ def inexact_dtypes(leaves: list[Any]) -> list[np.dtype | None]:
     ]
 
 
+def without_derivative(tree: PyTree) -> PyTree:
+    """Stop the gradient of every floating-point leaf."""
+
+    def stopped(leaf: Any) -> Any:
+        is_float = jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
+        return jax.lax.stop_gradient(leaf) if is_float else leaf
+
+    return jax.tree.map(stopped, tree)
+
+
 def real_dtype(array: Any) -> np.dtype:
     """Return the dtype of the real part of a floating-point array."""
     return np.dtype(jnp.finfo(array.dtype).dtype)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.numerics import epsilon
 from .._core.status import Status
-from .._core.trees import PyTree, as_inexact, broadcast, ravel, unravel
+from .._core.trees import PyTree, as_inexact, broadcast, ravel, unravel, without_derivative
 from .._functions.catalogue.sets import Box
 from .._linearization.problem import Problem
 from .._methods.driver import Settings
@@ -75,7 +75,7 @@ def _search_in_python(plan: _Plan, problem: Problem, settings: Settings) -> tupl
 
 @compiled
 def _search(plan: _Plan, problem: Problem, settings: Settings) -> tuple[PyTree, Any]:
-    problem, settings = jax.tree.map(_without_derivative, (problem, settings))
+    problem, settings = without_derivative((problem, settings))
 
     def attempt(start: PyTree) -> _Outcome:
         return _outcome(plan.solve(problem._with(x0=start), settings), jnp)
@@ -84,10 +84,6 @@ def _search(plan: _Plan, problem: Problem, settings: Settings) -> tuple[PyTree, 
     # On a CPU, solves that ran together would all take as long as the one from the worst start.
     together = None if jax.default_backend() == "cpu" else plan.count
     return _winner(starts, jax.lax.map(attempt, starts, batch_size=together))
-
-
-def _without_derivative(leaf: Any) -> Any:
-    return jax.lax.stop_gradient(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
 
 def _outcome(solution: Solution, xp: Any) -> _Outcome:
