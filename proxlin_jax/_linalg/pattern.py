@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from .._core.numerics import sum_of_products
+from .._runtime.control import stored
 from .indexing import combine_at, ranks, take
 
 # Up to this many rows or columns count as dense, if they are far fuller than all the others.
@@ -15,6 +17,8 @@ _MOST_OUTLIERS = 32
 _FULLER, _LEAST_FULL = 4, 16
 # Products of two entries of one row, and numbers in the compressed Jacobian.
 _MOST_ENTRIES = 2**27
+# Rows are padded to one length unless that multiplies their entries by more than this.
+_MOST_PADDING = 3
 
 
 def outliers(counts: np.ndarray) -> np.ndarray:
@@ -28,11 +32,14 @@ class Pattern:
     """A pattern whose few `long` rows are stored whole, and whose other rows are packed.
 
     Packed entries form an array whose element `[r, k, i]` is entry `k` of row `r` of run `i`.
+    Where the rows' lengths differ much, as at the hubs of a network, most of that would be padding.
+    Such a pattern is `ragged`: its array has the shape `(1, 1, entries)`, and lists them by row.
 
     Attributes:
         short: The pattern with its long rows emptied.
         index: For each `k` and each run of rows, the column of their `k`th entry, or else `n`.
         run: The number of consecutive rows that always have the same columns.
+        width: The number of entries in the fullest short row.
         colours: One for each column. No short row has two columns of one colour.
         hessian: The pattern of the Hessian of `w·c`, if that is worth forming.
     """
@@ -44,10 +51,15 @@ class Pattern:
         self.short = scipy.sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), (m, n))
         lengths = np.diff(self.short.indptr)
         _check_size(int(lengths.max()) ** 2 * m // 2, lengths)
-        index = np.full((max(lengths.max(), 1), m), n, np.int32)
+        self.width = max(int(lengths.max()), 1)
+        index = np.full((self.width, m), n, np.int32)
         index[ranks(rows), rows] = columns
         self.run = next(r for r in (6, 4, 3, 2, 1) if _repeats(index, r))
         self.index = np.ascontiguousarray(index[:, :: self.run])
+        self.ragged = self.index.size > _MOST_PADDING * max(rows.size, m)
+        if self.ragged:
+            self.run, self.index = 1, columns[None].astype(np.int32)
+            self._rows = rows[:, None].astype(np.int32)
         self._flat_index = self.index.reshape(-1, 1)  # One object, and so one constant.
         self.colours = _colours(self.short[:: self.run])
         self.colour_count = int(self.colours.max()) + 1
@@ -74,6 +86,16 @@ class Pattern:
         rows, columns = self.matrix.tocoo().coords
         return rows, columns
 
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return where in the flattened `index` the entries `k ≤ l` of each row are."""
+        if self.ragged:
+            entries = np.arange(self.index.size)
+            left = np.repeat(entries, self.short.indptr[self._rows[:, 0] + 1] - entries)
+            return left, left + ranks(left)
+        first, second = np.triu_indices(self.width)
+        pair, runs = np.nonzero(self.index[second] < self.shape[1])
+        return first[pair] * self.index.shape[1] + runs, second[pair] * self.index.shape[1] + runs
+
     def seeds(self, dtype: np.dtype) -> jax.Array:
         """Return for each colour the sum of its columns' unit vectors."""
         # The barrier keeps XLA from working through every product of these while it compiles.
@@ -83,6 +105,8 @@ class Pattern:
     def packed(self, products: jax.Array) -> jax.Array:
         """Return the entries of the short rows, given the matrix's products with the `seeds`."""
         m, colours = self.shape[0], np.append(self.colours, self.colour_count)[self.index]
+        if self.ragged:
+            return take(products.ravel(), colours[None] * m + self._rows.T)
         if len(products) == len(colours) and np.all(np.arange(len(colours)) == colours.T):
             return jnp.moveaxis(products.reshape(*colours.shape, self.run), 2, 0)
         rows = np.arange(m).reshape(-1, self.run).T[:, None]
@@ -97,11 +121,22 @@ class Pattern:
 
     def by_row(self, w: jax.Array) -> jax.Array:
         """Return for the packed entries their rows' entries of `w`, ready to broadcast."""
-        return w.reshape(-1, self.run).T[:, None] if jnp.ndim(w) else w
+        if not jnp.ndim(w):
+            return w
+        if self.ragged:
+            return take(w, self._rows).reshape(1, 1, -1)
+        return w.reshape(-1, self.run).T[:, None]
 
     def by_column(self, u: jax.Array) -> jax.Array:
         """Return for the packed entries their columns' entries of `u`, or 0."""
         return take(jnp.pad(u, (0, 1)), self._flat_index).reshape(self.index.shape)
+
+    def row_products(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """Return for each row the sum of the products of two arrays of packed entries."""
+        if self.ragged:
+            products = a * b
+            return combine_at(jnp.zeros(self.shape[0], products.dtype), self._rows, products)
+        return stored(sum_of_products(a, b, 1)).T.ravel()
 
     def collect(self, values: jax.Array, how: str = "add") -> jax.Array:
         """Add the packed values that belong to each column, or take their "max"."""

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.numerics import divide, fold, sum_of_products
-from .._runtime.control import stored
+from .._core.numerics import divide, fold
 from .indexing import combine_at, take
 from .pattern import Pattern
 
@@ -27,7 +26,7 @@ class Sparse(NamedTuple):
 
     def jvp(self, u: jax.Array) -> jax.Array:
         """Return `J u`."""
-        short = stored(sum_of_products(self.values, self.pattern.by_column(u)[None], 1)).T.ravel()
+        short = self.pattern.row_products(self.values, self.pattern.by_column(u)[None])
         return combine_at(short, self.pattern.long, self.long @ u) if self.long.size else short
 
     def vjp(self, w: jax.Array) -> jax.Array:

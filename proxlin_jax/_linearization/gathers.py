@@ -39,7 +39,8 @@ def by_reverse_mode(
 ) -> tuple[Sparse, jax.Array] | None:
     """Return the matrix of `jvp` and a tally, or None if this would not pay."""
     # The columns' numbers go through the gathers as floats.
-    if pattern.long.size or x.size * epsilon(x) > 1 or (stages := _split(jvp, x)) is None:
+    unsuited = pattern.long.size or pattern.ragged or x.size * epsilon(x) > 1
+    if unsuited or (stages := _split(jvp, x)) is None:
         return None
     count = stages.shapes[0].shape[0]
     if any(s.shape[:1] != (count,) for s in stages.shapes) or y.size % count:

@@ -111,7 +111,7 @@ def pattern_of(c: Call, x0: PyTree, sparse: Any, *, linear: bool, objective: boo
 
     def make() -> Pattern:
         pattern = Pattern(matrix, long & reversible)
-        if hessian is not False and (linear or len(pattern.index) <= _MOST_IN_A_ROW):
+        if hessian is not False and (linear or pattern.width <= _MOST_IN_A_ROW):
             entries = pattern.graph if hessian is True else hessian
             pattern.set_hessian(_symmetric(entries, matrix.shape[1] if linear else _MOST_COLOURS))
         return pattern

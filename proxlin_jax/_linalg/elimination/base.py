@@ -79,12 +79,14 @@ class OnDevice(Elimination):
         starts = np.maximum(np.arange(-surplus, runs, length), 0)
         return starts, np.stack(np.split(places, len(starts), axis=1)).reshape(len(starts), -1, 1)
 
-    def _assembled(self, parts: Parts, padding: np.ndarray) -> jax.Array:
-        """Add up the matrix. The diagonal entries at `padding` belong to no unknown, and are 1."""
-        pattern, (values, diagonal, hessian, margin, _) = self._pattern, parts
-        first, second = np.triu_indices(values.shape[1])
-
-        starts, targets = self._rounds
+    def _gram(self, values: jax.Array) -> jax.Array:
+        """Return `Aᵀ A`, and one spare number."""
+        store = varying(jnp.zeros(self._size + 1, values.dtype))
+        if self._pattern.ragged:
+            columns, pairs = self._pattern.index[0], self._pattern.pairs()
+            left, right = (take(values.ravel(), k) for k in pairs)
+            return combine_at(store, self._place(*(columns[k] for k in pairs)), left * right)
+        (first, second), (starts, targets) = np.triu_indices(values.shape[1]), self._rounds
 
         def add(store: jax.Array, round_: Any) -> tuple[jax.Array, None]:
             part = jax.lax.dynamic_slice_in_dim(
@@ -93,12 +95,14 @@ class OnDevice(Elimination):
             products = sum(take(row, first) * take(row, second) for row in stored(part))
             return combine_at(store, round_[1], jnp.asarray(products)), None
 
-        store = varying(jnp.zeros(self._size + 1, values.dtype))
         if len(starts) == 1:
-            store = add(store, (0, targets[0]))[0]
-        else:
-            store = jax.lax.scan(add, store, (starts, targets))[0]
-        on_diagonal = self._place(*[np.arange(diagonal.size)] * 2)
+            return add(store, (0, targets[0]))[0]
+        return jax.lax.scan(add, store, (starts, targets))[0]
+
+    def _assembled(self, parts: Parts, padding: np.ndarray) -> jax.Array:
+        """Add up the matrix. The diagonal entries at `padding` belong to no unknown, and are 1."""
+        pattern, (values, diagonal, hessian, margin, _) = self._pattern, parts
+        store, on_diagonal = self._gram(values), self._place(*[np.arange(diagonal.size)] * 2)
         diagonal += margin * epsilon(store) * (take(store, on_diagonal) + diagonal)
         places, entries = [on_diagonal, padding], [diagonal, jnp.ones(padding.size, store.dtype)]
         if hessian is not None and pattern.hessian is not None:

@@ -19,7 +19,6 @@ class OnHost(Elimination):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
-        n, index = pattern.shape[1], pattern.index
         self._upper = scipy.sparse.csc_matrix(scipy.sparse.triu(pattern.graph), dtype=float)
         self._upper.sort_indices()
         # Adding 1 keeps the number 0 from being taken for an absent entry.
@@ -27,10 +26,8 @@ class OnHost(Elimination):
         numbers.data = np.arange(numbers.nnz) + 1
         self._diagonal = numbers.diagonal() - 1
 
-        first, second = np.triu_indices(len(index))
-        pair, rows = np.nonzero(index[second] < n)
-        left, right = (k[pair] * index.shape[1] + rows for k in (first, second))
-        targets = numbers[index.flat[left], index.flat[right]] - 1 if rows.size else rows
+        index, (left, right) = pattern.index, pattern.pairs()
+        targets = numbers[index.flat[left], index.flat[right]] - 1 if left.size else left
         # With one factor of each product as its entries, this matrix multiplies in the other.
         self._sums = scipy.sparse.csr_array((right, (targets, left)), (numbers.nnz, index.size))
         self._partners = self._sums.data
