@@ -31,6 +31,7 @@ _FLOAT64 = (
     "bundle_speed",
     "graph_speed",
     "control_speed",
+    "power_speed",
     "smoothing_scaling",
     "factorization_speed",
     "grey_box_counts",

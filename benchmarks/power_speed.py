@@ -31,7 +31,8 @@ def ipopt(grid: Grid) -> Callable[[Any], tuple[int, float, np.ndarray]]:
 
     x = Point(*(casadi.SX.sym("x", part.size) for part in grid.start))
     load = [casadi.SX.sym("load", part.size) for part in grid.load]
-    rows = *power_flow.balance(casadi, total, x, grid, load), *power_flow.limited(casadi, x, grid)
+    limited = power_flow.squared_power(casadi, x, grid), power_flow.turns(x, grid)
+    rows = *power_flow.balance(casadi, total, x, grid, load), *limited
     program = {"x": x, "p": load, "f": [casadi.sum1(power_flow.cost(x, grid))], "g": rows}
     options = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
     stacked = {name: casadi.vertcat(*parts) for name, parts in program.items()}

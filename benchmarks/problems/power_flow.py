@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import NonlinearConstraint
 
 from .data import data_file
 
@@ -115,10 +116,16 @@ def balance(m: Any, total: Any, x: Point, grid: Grid, load: Any) -> tuple[Any, A
     )
 
 
-def limited(m: Any, x: Point, grid: Grid) -> tuple[Any, Any]:
-    """Return the squared apparent power at each end of a line, and its difference of angles."""
-    (p, q), lines = flows(m, x, grid), grid.spread.shape[1]
-    return p * p + q * q, x.angle[grid.near[:lines]] - x.angle[grid.far[:lines]]
+def squared_power(m: Any, x: Point, grid: Grid) -> Any:
+    """Return the square of the apparent power at each end of a line."""
+    p, q = flows(m, x, grid)
+    return p * p + q * q
+
+
+def turns(x: Point, grid: Grid) -> Any:
+    """Return the difference of the angles along each line."""
+    first, second = grid.near.reshape(2, -1)
+    return x.angle[first] - x.angle[second]
 
 
 def arguments(grid: Grid) -> dict[str, Any]:
@@ -127,14 +134,13 @@ def arguments(grid: Grid) -> dict[str, Any]:
     def total(values: jax.Array, buses: np.ndarray) -> jax.Array:
         return jax.ops.segment_sum(values, buses, grid.shunt.size)
 
-    def ineq(x: Point) -> tuple[jax.Array, ...]:
-        power, turn = limited(jnp, x, grid)
-        return grid.rating**2 - power, turn - grid.spread[0], grid.spread[1] - turn
-
     return {
         "f": lambda x, _: jnp.sum(cost(x, grid)),
         "x0": grid.start,
         "eq": lambda x, load: jnp.stack(balance(jnp, total, x, grid, load)),
-        "ineq": ineq,
+        "constraints": [
+            NonlinearConstraint(lambda x: squared_power(jnp, x, grid), -np.inf, grid.rating**2),
+            NonlinearConstraint(lambda x: turns(x, grid), *grid.spread),
+        ],
         "bounds": grid.bounds,
     }

@@ -171,7 +171,7 @@ def _may_suit_barrier(problem: Problem, settings: Settings) -> bool:
     return may_suit_barrier(
         settings,
         count(problem._x0),
-        lambda: count(jax.eval_shape(lambda c, x: c(x)[1], problem._c, problem._x0)),
+        lambda: count(jax.eval_shape(Call.__call__, problem._c, problem._x0)[1]),
         sparse=problem._pattern is not None,
     )
 
