@@ -34,7 +34,7 @@ class Grid(NamedTuple):
         load: The real and the reactive power that each bus draws.
         shunt: The admittance from each bus to the ground.
         sites: The bus of each generator, whose cost is a quadratic with these `coefficients`.
-        own: The current into a line is `own` times the `near` voltage, plus `mutual` times the `far`.
+        own: The current into a line is `own V[near] + mutual V[far]`.
         spread: The least and the greatest difference of angles along each line, listed once.
     """
 
