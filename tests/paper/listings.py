@@ -83,12 +83,17 @@ class Subproblem:
     def dual_gradient(self, w):
         return -self.linear(self.recover(w))
 
-    def gap(self, z):
-        """Return the primal value at `z`, less the dual value at the gradient of `h` there."""
-        w = huber_gradient(self.linear(z), self.kappa)
+    def gap(self, z, w=None):
+        """Return the duality gap at `z` and `w`. By default `w` is the gradient of `h` at `z`."""
+        w = huber_gradient(self.linear(z), self.kappa) if w is None else w
         z_w, conjugate = self.recover(w), self.kappa * w @ w / 2
         primal = self.p(z) + huber(self.linear(z), self.kappa).sum() / self.alpha
         return primal - self.p(z_w) - (w @ self.linear(z_w) - conjugate) / self.alpha
+
+    def stationarity(self, z, w=None):
+        """Return the bound on `‖G_t‖` that Lemma 5.1 gives from the duality gap."""
+        distance = np.sqrt(2 * self.t * max(self.gap(z, w), 0))
+        return (np.linalg.norm(z - self.v) + distance) / self.t
 
     def primal_iterates(self):
         def gradient(z):

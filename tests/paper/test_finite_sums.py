@@ -9,6 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import proxlin_jax as pl
+from benchmarks.problems.trajectory import trajectory
 from tests.paper.listings import huber, huber_gradient, nth, soft
 
 M, WEIGHT = 30, 0.01
@@ -112,6 +113,39 @@ def test_katyusha(condition, batch_size):
         assert ours.counts.samples == epochs * batch_size * np.ceil(2 * M / batch_size)
 
 
+def test_lemma_7_1():
+    # The whole sum has the constants L / √m and β √m, so `t` is 1 / (L β) of one component.
+    # For `Huber`, L is 1.
+    for lipschitz in (None, 3.0):
+        method = pl.FixedBudget(100, 5.0, 1.0, lipschitz=lipschitz, jacobian_norm=2.0)
+        t = jax.jit(lambda method: first_step(method, None).step_size)(method)
+        assert_allclose(t, 1 / (5.0 * (lipschitz or 1)))
+
+
+@pytest.mark.slow
+def test_algorithm_8_with_an_incremental_subsolver():
+    # The subproblem for v_k is linearised at y_k, but centred on v_{k−1}. They differ from k = 3.
+    mu, x, v, z = 1 / T, X0, X0, cp.Variable(3)
+    problem = pl.Problem(
+        pl.FiniteSum(component), X0, pl.Huber(WIDTHS), pl.L1Norm(WEIGHT), args=(A, B)
+    )
+
+    def s_map(y, a, v):
+        linear = np.sinh(A @ y) - B + a * (np.cosh(A @ y)[:, None] * A) @ (z - v)
+        loss = WIDTHS / (2 * M * a) @ cp.huber(linear / WIDTHS)
+        cp.Problem(
+            cp.Minimize(loss + WEIGHT * cp.norm1(z) + mu * a * cp.sum_squares(z - v) / 2)
+        ).solve(solver=cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13)
+        return z.value
+
+    states = trajectory(problem, pl.Accelerated(mu, pl.ProxSVRG(), pl.InnerSteps(10)), 4)
+    for k in range(1, 5):
+        a = 2 / (k + 1)
+        y = a * v + (1 - a) * x
+        x, v = s_map(y, 1, y), s_map(y, a, v)
+        assert_allclose(states.x[k], x, atol=1e-7)
+
+
 @pytest.fixture(scope="module")
 def error():
     """Return the function `F_T(z; X0) − min F_T(·; X0)`."""
@@ -194,6 +228,7 @@ def test_weighted_vector_components_through_smoothing():
         lambda z: np.mean(weights * np.linalg.norm(points - z, axis=1)) + (z - x) @ (z - x) / 2 / t,
         x,
     ).x
+    assert_allclose(smoothed.step_size, t)
     assert np.linalg.norm(x - s_map) / t <= smoothed.stationarity <= epsilon
     # Each h_i is smoothed by this ν, and the bound on ‖∇c_i‖² is 2.
     assert smoothed.counts.inner_steps == smoothed.steps * katyusha_plan(2 * t / nu, 5)[0]

@@ -77,6 +77,10 @@ def test_a_failure_leaves_the_best_finite_point():
         method = pl.ProxLinear(3.0)
         solution = pl.solve(half_square, 1.0, pl.Linear(), method=method, max_steps=max_steps)
         assert (solution.status, solution.x, solution.value) == (status, 1, 0.5)
+    # With the opposite sign, each step multiplies `x` by 4 and lowers the objective.
+    solution = pl.solve(half_square, 1.0, pl.Linear(-1.0), method=method, max_steps=max_steps)
+    assert solution.status == pl.Status.UNBOUNDED
+    assert_allclose(solution.value, -(16.0 ** int(solution.steps)) / 2)
 
 
 @pytest.mark.parametrize(

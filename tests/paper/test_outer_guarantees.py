@@ -139,17 +139,39 @@ def test_smoothing_meets_its_target_on_the_original_problem(options):
         assert_allclose(solution.value, objective(x) + tilt @ x)
 
 
+def with_budget(budget, beta):
+    method = pl.FixedBudget(budget, beta, objective(X0) - LEAST, jacobian_norm=NORM)
+    options = {"method": method, "rtol": 0.0, "max_steps": 200, "history": True}
+    return pl.solve(squares, X0, pl.L1Norm(), BOX, **options)
+
+
 @pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
 def test_fixed_budget_keeps_its_budget_and_its_rate():
     q = objective(X0) - LEAST
+    assert with_budget(7, BETA).status == pl.Status.INVALID  # Appendix C needs at least 7.1.
     for budget in (8, 9, 37, 100, 1001, 5000):
-        method = pl.FixedBudget(budget, BETA, q, jacobian_norm=NORM)
-        solution = pl.solve(squares, X0, pl.L1Norm(), BOX, method=method, rtol=0.0)
+        solution = with_budget(budget, BETA)
         outer = np.ceil((budget * np.sqrt(2 * BETA * q / L) / (4 * NORM)) ** (2 / 3)) - 1
-        assert solution.counts.inner_steps <= budget
+        inner = np.floor(4 * NORM * np.sqrt(L * outer / (2 * BETA * q)))
+        assert solution.counts.inner_steps == solution.steps * inner <= budget
         assert solution.steps == outer or solution.success
         assert gradient_norm(np.asarray(solution.x)) ** 2 <= 4 * MU * q / outer
     assert 4 * MU * q / outer < gradient_norm(X0) ** 2
+
+
+@pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
+def test_a_spent_budget_returns_the_iterate_with_the_least_prox_gradient():
+    # This β is too small, so the steps overshoot and the prox-gradient rises and falls.
+    beta = 0.2
+    solution = with_budget(1000, beta)
+    assert solution.status == pl.Status.MAX_STEPS and solution.steps < 200
+    # Step k + 1 measures the prox-gradient at x_k. The last entries describe the result.
+    values, bounds, _ = (np.asarray(record[: solution.steps]) for record in solution.history)
+    k = np.argmin(bounds[1:])
+    assert k != np.argmin(values)
+    assert (solution.value, solution.stationarity) == (values[k], bounds[k + 1])
+    assert_allclose(solution.value, objective(np.asarray(solution.x)))
+    assert gradient_norm(np.asarray(solution.x), 1 / (L * beta)) <= solution.stationarity
 
 
 # A convex quadratic with slow directions, plus a kink: r = 0, x* = 0 and F* = 0.
@@ -186,8 +208,9 @@ def test_theorem_8_5_when_nonconvex():
     x0, best = np.array([0.8, 1.5, 1.1, 0.1]), np.sqrt(np.maximum(B, 0))
     box = np.minimum(x0, best), np.maximum(x0, best)
     mu, r, rho, diameter2 = 2 * MU, 2.0, 2.0, np.sum((x0 - best) ** 2)
-    method = pl.Accelerated(mu, pl.Nesterov("dual", NORM))
+    method = pl.Accelerated(mu, pl.Nesterov("dual", NORM), v0=2 * x0 - best)
     states = trajectory(pl.Problem(squares, x0, pl.L1Norm(), pl.Box(*box)), method, N)
+    assert_allclose(states._memory.v[0], x0)  # `v0` is projected onto the box.
     y = A[:, None] * states._memory.v[:-1] + (1 - A[:, None]) * states.x[:-1]
     squared = gradient_norm(np.asarray(y), 1 / mu, box=box) ** 2
     bound = 24 * mu**2 / (mu - MU) * diameter2 * (mu + K * (r + rho / 2 * (K + 3))) / CUBIC

@@ -101,6 +101,7 @@ def test_algorithm_5_on_the_dual():
         ours = first_step(pl.Huber(KAPPA), DUAL, count)
         assert_allclose(ours.dual[1], w, atol=1e-12)
         assert_allclose(ours.x[1], sub.recover(w), atol=1e-12)
+        assert_allclose(ours.stationarity[1], sub.stationarity(sub.recover(w), w))
 
 
 # With the widest Huber function `t L_f < 1`, where the printed count would be 0 or less.
@@ -133,7 +134,7 @@ def test_smoothing_runs_algorithm_6_and_halves_its_target():
     for k in range(1, states.steps[-1] + 1):
         sub = Subproblem(target**2 / (2 * L**3 * beta), x, t)
         z, count = sub.by_rate()
-        bound = (np.linalg.norm(z - x) + np.sqrt(2 * t * max(sub.gap(z), 0))) / t
+        bound = sub.stationarity(z)
         assert_allclose(states.stationarity[k], bound + target / 2, rtol=1e-5)
         met, last = bound <= target / 2, target == epsilon
         x, target = (x, max(target / 2, epsilon)) if met else (z, target)
@@ -203,7 +204,8 @@ def test_algorithms_11_and_12():
 
 
 def test_algorithm_13():
-    subsolver, sub = pl.AuslenderTeboulle(NORM), Subproblem(KAPPA, X0, T)
+    # A Huber function this narrow is the L1 norm.
+    subsolver, sub = pl.AuslenderTeboulle(NORM), Subproblem(1e-100, X0, T)
     w = z = np.asarray(first_step(pl.L1Norm(), subsolver, 1).dual[0])
     a, v, ell = 1.0, 0.0, T * NORM**2
     for count in range(1, 10):
@@ -213,4 +215,6 @@ def test_algorithm_13():
         a = (np.sqrt(a**4 + 4 * a**2) - a**2) / 2
         ours = first_step(pl.L1Norm(), subsolver, count)
         assert_allclose(ours.x[1], v, atol=1e-12)
+        # The dual's term from `h` is linear here, so its average is its value at `w`.
+        assert_allclose(ours.stationarity[1], sub.stationarity(v, w))
         assert_allclose(ours.dual[1], w, atol=1e-12)
