@@ -3,7 +3,6 @@
 Anything that is not listed here is left as the user wrote it.
 """
 
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import jaxlib
 import numpy as np
 
 from .jaxprs import equations
-from .primitives import names
+from .primitives import is_from_jax, names
 
 _TESTED_VERSIONS = ("0.10.2", "0.12.1")
 
@@ -68,7 +67,5 @@ def _is_rule_of_jax(equation: Any) -> bool:
 
     A user's rule could do anything, so it is not known to be safe to batch.
     """
-    if equation.primitive.name != "custom_jvp_call":
-        return False
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_filename
-    return source is not None and Path(jax.__file__).parent in Path(source).parents
+    is_custom = equation.primitive.name == "custom_jvp_call"
+    return is_custom and is_from_jax(equation.params["call_jaxpr"])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .cache import PREFIX
-from .primitives import CALLS, ELEMENTWISE, apply, opened
+from .primitives import CALLS, ELEMENTWISE, apply, interpret, opened
 
 
 @dataclasses.dataclass(eq=False)
@@ -66,19 +66,16 @@ def expand(jaxpr: Any, inputs: Sequence[Node], effects: list[Node]) -> list[Node
     The nodes that have side effects are appended to `effects`.
     """
     jaxpr, constants = opened(jaxpr)
-    nodes = [*map(given, constants), *inputs]
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), nodes, strict=True))
 
-    def read(variable: Any) -> Node:
-        if hasattr(variable, "val"):
-            literal = variable.val if np.ndim(variable.val) == 0 else None
-            return dataclasses.replace(given(variable.val, variable.aval), literal=literal)
-        return values[variable]
+    def rule(equation: Any, *operands: Node) -> list[Node]:
+        return _results(equation, list(operands), effects)
 
-    for equation in jaxpr.eqns:
-        results = _results(equation, [read(variable) for variable in equation.invars], effects)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
+    return interpret(jaxpr, [*map(given, constants), *inputs], rule, _literal)
+
+
+def _literal(atom: Any) -> Node:
+    scalar = atom.val if np.ndim(atom.val) == 0 else None
+    return dataclasses.replace(given(atom.val, atom.aval), literal=scalar)
 
 
 def _results(equation: Any, inputs: list[Node], effects: list[Node]) -> list[Node]:

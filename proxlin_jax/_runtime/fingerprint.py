@@ -14,11 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr
 
 from .cache import PREFIX
 from .diffrax import check_messages, has_generic_rule, is_result_holder
-from .primitives import results_of
+from .primitives import interpret, results_of
 from .snapshots import detach, detach_pullback, forward_rule
 
 _PLAIN = (type(None), int, str, bytes, type, np.dtype, enum.Enum, jax.sharding.Mesh)
@@ -59,19 +59,17 @@ def fingerprint(jaxpr: Any, order: int = 0) -> Fingerprint:
 
     `order` is the number of custom derivative rules that enclose the jaxpr.
     """
-    places = {variable: k for k, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-    parts: list[Hashable] = [variable.aval for variable in places]
+    # A variable is described by the position of its type in `parts`.
+    parts: list[Hashable] = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
 
-    def operand(atom: Any) -> Hashable:
-        return (atom.aval, content(atom.val)) if isinstance(atom, Literal) else places[atom]
-
-    for equation in jaxpr.eqns:
-        operands = tuple(map(operand, equation.invars))
+    def record(equation: Any, *operands: Hashable) -> range:
         parts.append((equation.primitive, operands, equation.ctx, _parameters(equation, order)))
-        for variable in equation.outvars:
-            places[variable] = len(parts)
-            parts.append(variable.aval)
-    return Fingerprint(len(jaxpr.constvars), *parts, tuple(map(operand, jaxpr.outvars)))
+        first = len(parts)
+        parts.extend([variable.aval for variable in equation.outvars])
+        return range(first, len(parts))
+
+    results = interpret(jaxpr, range(len(parts)), record, lambda a: (a.aval, content(a.val)))
+    return Fingerprint(len(jaxpr.constvars), *parts, tuple(results))
 
 
 def content(array: Any) -> Hashable:

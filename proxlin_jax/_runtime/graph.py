@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .primitives import interpret, results_of
+
 # The parameter in which each kind of call keeps its body.
 _BODIES = {
     "jit": "jaxpr",
@@ -41,11 +43,7 @@ class Operation:
 
     def __call__(self, *arrays: Any) -> list[Any]:
         """Apply the primitive to any arrays."""
-        primitive = self.equation.primitive
-        # The context holds the settings under which it was traced, such as those of random bits.
-        with self.equation.ctx.manager:
-            results = primitive.bind(*arrays, **primitive.get_bind_params(self.equation.params))
-        return list(results) if primitive.multiple_results else [results]
+        return results_of(self.equation, *arrays)
 
 
 def flatten(
@@ -58,22 +56,16 @@ def flatten(
     operations: list[Operation] = []
 
     def visit(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+        return interpret(jaxpr, inputs, record, literal=lambda atom: Value(atom.val))
 
-        def read(variable: Any) -> Value:
-            return Value(variable.val) if hasattr(variable, "val") else values[variable]
-
-        for equation in jaxpr.eqns:
-            operands = [read(variable) for variable in equation.invars]
-            if equation.primitive.name in _BODIES and inlines(equation):
-                body = equation.params[_BODIES[equation.primitive.name]]
-                results = visit(body.jaxpr, [*map(Value, body.consts), *operands])
-            else:
-                operation = Operation(equation, operands, [])
-                results = operation.outputs = [Value(None, operation) for _ in equation.outvars]
-                operations.append(operation)
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(variable) for variable in jaxpr.outvars]
+    def record(equation: Any, *operands: Value) -> list[Value]:
+        if equation.primitive.name in _BODIES and inlines(equation):
+            body = equation.params[_BODIES[equation.primitive.name]]
+            return visit(body.jaxpr, [*map(Value, body.consts), *operands])
+        operation = Operation(equation, list(operands), [])
+        operation.outputs = [Value(None, operation) for _ in equation.outvars]
+        operations.append(operation)
+        return operation.outputs
 
     outputs = visit(jaxpr, inputs)
     wanted = {value.source for value in outputs}

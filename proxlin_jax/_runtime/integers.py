@@ -10,7 +10,6 @@ operation is redone on the estimate where possible, and the overflow is reported
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,16 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .cache import PREFIX
-from .primitives import CALLS, REARRANGING, interpret, names, opened, results_of, scan_counts
+from .primitives import (
+    CALLS,
+    REARRANGING,
+    interpret,
+    is_from_jax,
+    names,
+    opened,
+    results_of,
+    scan_counts,
+)
 
 _SCATTERS: dict[str, Callable[..., jax.Array]] = {
     "scatter": jax.lax.scatter,
@@ -367,8 +375,7 @@ def _is_opaque(equation: Any) -> bool:
         return True
     if not any(jnp.issubdtype(_dtype(a.aval), jax.dtypes.prng_key) for a in equation.invars):
         return False
-    source = opened(equation.params[CALLS[equation.primitive.name]])[0].debug_info.func_filename
-    return source is not None and Path(jax.__file__).parent in Path(source).parents
+    return is_from_jax(equation.params[CALLS[equation.primitive.name]])
 
 
 def _either(*flags: Any) -> Any:

@@ -1,8 +1,10 @@
 """What the analyses of a traced program need to know about JAX's primitives."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
@@ -60,6 +62,12 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
+def is_from_jax(body: Any) -> bool:
+    """Tell whether a jaxpr was traced from one of JAX's own functions."""
+    source = opened(body)[0].debug_info.func_filename
+    return source is not None and Path(jax.__file__).parent in Path(source).parents
+
+
 def is_ref(aval: Any) -> bool:
     """Tell whether a type is that of a mutable array."""
     return hasattr(aval, "inner_aval")
@@ -68,6 +76,7 @@ def is_ref(aval: Any) -> bool:
 def apply(equation: Any, *arrays: Any, **changes: Any) -> Any:
     """Apply an equation's primitive to any arrays, with `changes` to its parameters."""
     primitive = equation.primitive
+    # The context holds the settings under which it was traced, such as those of random bits.
     with equation.ctx.manager:
         return primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
 
@@ -79,13 +88,21 @@ def results_of(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
 
 
 def interpret(
-    jaxpr: Any, inputs: Sequence[Any], rule: Callable[..., list[Any]] = results_of
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    rule: Callable[..., Sequence[Any]] = results_of,
+    literal: Callable[[Any], Any] = lambda atom: atom.val,
 ) -> list[Any]:
-    """Evaluate a jaxpr, given its constants and arguments, by `rule(equation, *operands)`."""
+    """Walk a jaxpr in order, and return the values of its results.
+
+    The values need not be arrays. `inputs` are those of its constants and then its arguments,
+    `literal(atom)` gives that of a literal, and `rule(equation, *operands)` those of an equation's
+    results.
+    """
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return literal(atom) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         results = rule(equation, *map(read, equation.invars))
