@@ -64,9 +64,9 @@ def plot_fit(
     label: str | None = None,
     axes: Any = None,
 ) -> Any:
-    """Draw the data with a fitted curve and its band of one standard error, above the residuals.
+    """Draw the data and a fitted curve, with the residuals in a second panel below.
 
-    It needs the `plot` extra.
+    A band shows one standard error of the curve. It needs the `plot` extra.
 
     >>> import proxlin_jax as pl
     >>> model, t, y = lambda t, a: a * t, [1, 2, 3], [2.1, 3.9, 6.1]
@@ -76,7 +76,8 @@ def plot_fit(
 
     Args:
         model: `model(xdata, *params)`, as in `curve_fit`.
-        xdata: A real vector, as is `ydata`.
+        xdata: A real vector.
+        ydata: A real vector of the same length.
         fit: The result of one fit.
         sigma: The standard deviations of `ydata`, for error bars. For a Poisson fit the default is
             `√ydata`.

@@ -1,4 +1,4 @@
-"""The user's function with its arguments, traced once and then free of the user's code."""
+"""Tracing the user's function with its arguments, so that the solve need not call it again."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,10 +22,10 @@ from .simulator import forget_all
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The function `x ↦ apply(x, *parts)`, as a pytree. `apply` is one of the package's own.
+    """The function `x ↦ apply(x, *parts)`, as a pytree. `apply` is a function of this package.
 
-    What an entry point does to the user's result goes into an outer `Call`, where it is traced
-    only when it is compiled.
+    An entry point that transforms the user's result, for example by a loss, wraps the user's `Call`
+    in another. The outer `apply` is then traced once for each compilation, and not on every call.
     """
 
     apply: Callable[..., PyTree] = dataclasses.field(metadata={"static": True})
@@ -43,8 +43,9 @@ def traced_call(function: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...
 
 
 def traced_as_given(function: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...]) -> Call:
-    """Do the same for arguments that have been converted."""
-    # A grey box inside a function that JAX has cached would not notice this call.
+    """Like `traced_call`, for `args` that are already converted."""
+    # A grey box clears its cache when it is traced, but JAX may not trace it again if it is inside
+    # a jitted function. So clear all their caches here.
     forget_all()
     packed = Packed.of((function, args))
     found: list[Any] = []
@@ -57,7 +58,7 @@ def traced_as_given(function: Callable[..., PyTree], x: PyTree, args: tuple[Any,
         found.extend(checked(trace(evaluate, *arguments), evaluate, arguments))
 
     try:
-        # The types and the precision are those that the compiled solve will have.
+        # Trace with the same sharding and matrix precision as the compiled solve.
         with jax.default_matmul_precision("highest"):
             with_inferred_sharding(traced, x, packed.numbers)
     except Exception as error:
@@ -77,12 +78,16 @@ def _evaluate(x: PyTree, function: Traced, numbers: list[Any], warned: Any) -> P
 
 
 def _as_in_a_solve(function: Traced, *arguments: Any) -> PyTree:
-    """Evaluate with the two departures from plain JAX that change a value."""
+    """Evaluate `function`, redoing integer overflows and turning failed integrations into NaN."""
     return guarded_call(*with_failures_as_nan(function, arguments))
 
 
 def traced_sum(c: FiniteSum, x: PyTree, args: tuple[Any, ...]) -> tuple[Call, Any]:
-    """Trace a finite sum. Also return it with a traced component, paired with its data."""
+    """Trace a finite sum.
+
+    Return the `Call` of the whole sum, and the pair of a `FiniteSum` whose component is traced and
+    its data. The incremental subsolvers use that pair to evaluate single components.
+    """
     found = {}
 
     def inexact(*arguments: Any) -> PyTree:

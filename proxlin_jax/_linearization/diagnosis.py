@@ -69,7 +69,7 @@ def listed(
     *,
     values: bool = True,
 ) -> str:
-    """Name the first few entries that are bad, and count the rest."""
+    """Name the first few entries for which `is_bad` holds, and count the rest."""
     parts = [(names, tree)] if isinstance(names, str) else zip(names, tree, strict=True)
     found: list[str] = []
     count = 0

@@ -1,4 +1,4 @@
-"""What is known of `c` at one point, and the scales that follow from it."""
+"""The value and derivatives of `c` at one point, and the scales computed from them."""
 
 import dataclasses
 from typing import NamedTuple, Self
@@ -29,11 +29,14 @@ class Point(NamedTuple):
 
     @property
     def is_finite(self) -> jax.Array:
-        """Whether `c` and its Jacobian are defined."""
+        """Whether `c` and its Jacobian are finite."""
         return jnp.isfinite(total(0 * self.c) + total(0 * self.norms))
 
     def times(self, factor: jax.Array) -> "Point":
-        """Return the point as it is for `factor * c`, whose dual grows by `factor` too."""
+        """Return the same point for the map `factor * c`.
+
+        The dual point `w` is taken to grow by `factor` too, so the curvature grows by `factor²`.
+        """
         x, c, norms, jacobian, curvature = self
         if curvature is not None:
             curvature = curvature._replace(matrix=factor * curvature.matrix * factor)
@@ -42,11 +45,13 @@ class Point(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sizes:
-    """The natural sizes at a point. They change with the units of `x` and `c`, and nothing else.
+    """Typical magnitudes at a point, which make the method's tests independent of units.
 
     Attributes:
-        w: A typical norm of a subgradient of `h`, as `c` is of its argument.
-        columns: The effect of each unknown on `c`: its column's norm, or its curvature if more.
+        w: A typical norm of a subgradient of `h`.
+        c: A typical norm of the argument of `h`.
+        columns: The effect of each unknown on `c`. For unknown `j` it is the norm of column `j` of
+            the Jacobian, or `√(|H_jj| c / w)` if that is larger, where `H` is the curvature.
     """
 
     w: jax.Array
@@ -54,7 +59,7 @@ class Sizes:
     columns: jax.Array
 
     def positive(self, columns: jax.Array, x: jax.Array) -> jax.Array:
-        """Return `columns` as a scale. An unknown without effect is measured by its own size."""
+        """Return `columns`, with each zero replaced by `c / |x_j|`, or by `c` if `x_j` is 0."""
         tiny = float(jnp.finfo(x.dtype).tiny)
         fallback = jnp.maximum(divide(self.c, jnp.abs(x), self.c), tiny)
         return jnp.where(columns > tiny, columns, fallback)
@@ -62,7 +67,7 @@ class Sizes:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scales(Sizes):
-    """Those sizes, and the ones that are as long as `c`.
+    """The `Sizes`, and two vectors with an entry for each entry of `c`.
 
     Attributes:
         rows: The weight of each entry of `c` in the columns' norms.
@@ -74,7 +79,7 @@ class Scales(Sizes):
 
     @classmethod
     def at(cls, h: Term, point: Point) -> Self:
-        """Measure them."""
+        """Compute the scales at `point`."""
         x, c, columns, jacobian, curvature = point
         if jacobian is None:
             terms = divide(magnitude(columns * x) / h.count**0.5, h.weights())
@@ -82,10 +87,12 @@ class Scales(Sizes):
             terms = jacobian.terms(x)
         w_size, c_size, rows = h.scales_that_count(c, terms)
         if jacobian is not None and h.may_ignore_entries:
-            # A steep entry that is far from active would freeze every unknown that it depends on.
+            # Give less weight to rows that are far from active. Otherwise a steep one would inflate
+            # the scales of the unknowns that it depends on, and they would hardly move.
             columns = jacobian.column_norms(rows)
         if jacobian is not None and h.function._is_square:
-            # A huge residual that no unknown can move is no guide to the size of a step.
+            # Leave out of the size of `c` any huge residual that no unknown affects: cap that size
+            # at the largest `|J_j|·|∇h(c)| / ‖J_j‖` over the columns `J_j`.
             overlap = jnp.max(divide(jacobian.absolute().vjp(jnp.abs(h.gradient(c))), columns))
             c_size = jnp.where((overlap > 0) & (overlap < c_size), overlap, c_size)
             w_size = c_size / 2

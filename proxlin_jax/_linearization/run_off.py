@@ -1,8 +1,11 @@
 """Telling whether a solve ran off toward an infimum at infinity, and in which unknowns.
 
 Such a point is stationary to rounding, so the test of success cannot tell it from a minimum. Here
-the objective is sampled along paths `x_i t^(d_i)` through the solution. The unknowns that grow with
-`t` have run off if the objective does not rise for `t > 1`, and levels off as `t` rises to 1.
+the objective is sampled along paths `x_i t^(d_i)`, which pass through the solution at `t = 1`. The
+unknowns that grow with `t` have run off if two things hold:
+
+- For `t > 1`, the objective does not rise by more than its rounding error.
+- For `t < 1`, it does rise, so the objective is not simply independent of those unknowns.
 """
 
 import dataclasses
@@ -24,22 +27,24 @@ from .diagnosis import listed, value_of_c
 from .grey_box import calls_grey_box
 from .problem import Problem
 
-# Returns `c(x)` as a real vector, and its Jacobian, from code that the solve has compiled.
+# Returns `c(x)` as a real vector, and its Jacobian, using a program that is already compiled.
 Linearize = Callable[[PyTree], tuple[np.ndarray, np.ndarray]]
 
 # A solve is examined only after this many steps, and if an unknown has grown by this factor.
 _FEWEST_STEPS, _GROWTH = 12, 1.5
-# The factor, from a start of at least 1, where a sample needs a compilation or calls a grey box.
+# If sampling needs a compilation, or calls a grey box, `|x| / max(|x₀|, 1)` must also reach these.
 _GROWTH_TO_COMPILE, _GROWTH_TO_SIMULATE = 10.0, 1e4
-# Each `t > 1` over the last. No product of them is whole, so that a period cannot pass for a level.
+# The factors by which `t` grows beyond 1. No product of them is an integer, so that a periodic
+# objective does not look constant.
 _OUTWARD = (1.13, 2.41, 2.71)
-# The objective levels off if, as `t` is halved, its first rise is followed by one this much larger.
+# As `t` is halved again and again, the objective's rise must reach this many times the first rise
+# that exceeds rounding.
 _LEVELLING = 100.0
-# The halvings go on for this many after the unknowns are back at the size of their start.
+# Halve `t` until the unknowns are back at the size of their start, and then this many more times.
 _SPARE_HALVINGS = 10
-# Beside `‖c‖` at the solution, a change of `c` of this share is next to nothing.
+# A change of `c` is negligible if it is below this fraction of `‖c‖` at the solution.
 _SLIGHT = 5e-3
-# If the objective is not finite by this `t`, overflow is what ended the solve.
+# If a sample is not finite, as after an overflow, try once more with this smaller factor.
 _NEAREST = 1.01
 _MOST_PATHS, _MOST_CORRECTIONS, _STEEPEST_POWER = 8, 3, 4.0
 # The rounding error of a value, in units of its last place.
@@ -60,7 +65,8 @@ def run_off(
 ) -> str:
     """Name the unknowns that have run off, with their values, or return an empty string.
 
-    For a program, `c(x)` is the objective, the equations and the inequalities.
+    `is_program` says that the call came from `minimize`. Then `c(x)` holds the objective, the
+    equations and the inequalities.
     """
     layout = Layout.of(solution.x, solution.value.dtype)
     x, x0 = layout.flatten_on_host(solution.x), layout.flatten_on_host(problem._x0)
@@ -88,7 +94,7 @@ def run_off(
 
 @dataclasses.dataclass
 class _Sampler:
-    """The problem near its solution, on the host and in float64."""
+    """Evaluates the objective along paths through the solution. Its own arithmetic is in NumPy."""
 
     problem: Problem
     solution: Solution
@@ -103,7 +109,8 @@ class _Sampler:
         self.y_layout = Layout.of(self.solution.dual, self.layout.dtype)
         self.w = self.y_layout.flatten_on_host(self.solution.dual).astype(float)
         self.c, self.jacobian = self._evaluate(self.x)
-        # A path keeps these entries of `c` as they are: a program's active constraints, or all.
+        # The entries of `c` that a path holds fixed: the active constraints in `minimize`, and
+        # otherwise all entries.
         self.kept = np.ones(self.c.size, bool)
         if self.is_program:
             self.equations = slice(1, 1 + Layout.of(self.solution.dual[1], self.x.dtype).size)
@@ -111,7 +118,11 @@ class _Sampler:
             self.kept[self.equations], self.kept[0] = True, False
 
     def paths(self, grown: np.ndarray, growth: np.ndarray) -> Iterator[tuple[Any, int | None]]:
-        """Yield the powers `d` of each path, and for a valley the unknown that leads along it."""
+        """Yield the powers `d` of each path, and the index of its leading unknown or None.
+
+        A path with a leading unknown follows a valley: that unknown has the power 1, and the others
+        move so as to keep `c` the same.
+        """
         order, idle = np.argsort(-growth), np.ones_like(grown)
         if self.jacobian is not None and np.isfinite(self.jacobian * self.x).all():
             # Column `j` of `(AᵀA + δ² I)⁻¹`, for `A = J diag(x)`, is the relative change of `x`
@@ -123,10 +134,11 @@ class _Sampler:
             weak = grown & (np.diag(inverse) > 1)
             for j in order[weak[order]][:_MOST_PATHS]:
                 yield np.clip(inverse[j] / inverse[j, j], -_STEEPEST_POWER, _STEEPEST_POWER), j
-            # If `c` must stay bounded, an unknown that has run off has next to no effect on it.
+            # If `h` is coercive, `c` stays bounded. So only an unknown whose effect on `c` is
+            # negligible can have run off.
             if self.problem._h._is_coercive:
                 idle = np.linalg.norm(a, axis=0) < self._slight
-        # Otherwise scale several unknowns together, from those that grew most to all.
+        # Then scale groups of unknowns together: the one that grew most, the top two, and so on.
         order, sizes = order[(grown & idle)[order]], np.arange(1, _MOST_PATHS + 1)
         for size in (*sizes[sizes < order.size], order.size):
             yield np.isin(np.arange(grown.size), order[:size]).astype(float), None
@@ -163,9 +175,10 @@ class _Sampler:
         return False
 
     def _sample(self, x: np.ndarray, lead: int | None) -> tuple[np.ndarray, float]:
-        """Return a point near `x`, and the objective's rise there over its rounding error.
+        """Return a point near `x`, and the objective's rise there in units of its rounding error.
 
-        In a valley, Gauss-Newton steps in the other unknowns restore `c`.
+        If `lead` is given, take Gauss-Newton steps in the other unknowns, to bring `c` back to its
+        value at the solution.
         """
         best = x, np.nan
         for _ in range(1 + _MOST_CORRECTIONS * (lead is not None and self.kept.any())):
@@ -207,7 +220,7 @@ class _Sampler:
 
     @functools.cached_property
     def _slight(self) -> float:
-        """A change of `c` that is next to nothing, beside `c` at the start or at the solution."""
+        """The norm of a negligible change of `c`, from `‖c‖` at the start and at the solution."""
         start = self._evaluate(self._projected(self.x0))[0]
         first, last = (np.linalg.norm(c[self.kept]) for c in (start, self.c))
         return float(np.fmax(self.eps ** (1 / 3) * first, _SLIGHT * last)) or self.eps
@@ -234,7 +247,7 @@ class _Sampler:
                 y = with_inferred_sharding(value_of_c, self.problem, point)
                 return self.y_layout.flatten_on_host(y).astype(float), None
         except Exception:
-            # The user's code may refuse a point that the solve never asked for.
+            # The user's code may raise an error this far from the points that the solve visited.
             return np.full(self.y_layout.size, np.nan), None
 
     def _objective(self, x: np.ndarray, c: np.ndarray) -> float:

@@ -21,9 +21,11 @@ from .grey_box import calls_grey_box
 
 Map = Callable[[jax.Array], jax.Array]
 
-# Beyond this many numbers, products are taken in turn so that each stays in the cache.
+# If the Jacobian-vector products have more entries than this in all, compute them one at a time, so
+# that each fits in the cache.
 _MOST_AT_ONCE = 2**15
-# A dense Jacobian of this many entries repays fusing. XLA fuses only so many of its columns well.
+# Write out the short sums in a dense Jacobian of at least `_FEWEST_FUSED` entries. If it has over
+# `_MOST_COLUMNS_AT_ONCE` columns, compute them one at a time, because XLA fuses that many badly.
 _FEWEST_FUSED, _MOST_COLUMNS_AT_ONCE = 2**12, 48
 
 
@@ -64,7 +66,7 @@ class SmoothMap:
 
     @functools.cached_property
     def is_grey(self) -> bool:
-        """Whether a new evaluation is dear, while asking again for the same value is free."""
+        """Whether `c` calls a `GreyBox`, which is costly at a new point and cached at old ones."""
         return calls_grey_box(jax.make_jaxpr(self._function)(self._x).jaxpr)
 
     @property
@@ -102,7 +104,7 @@ class SmoothMap:
 
     @functools.cached_property
     def has_hessian_products(self) -> bool:
-        """Whether there are `hessian_products`."""
+        """Whether JAX can compute `hessian_products`."""
         if self.is_grey:
             return False
         return can_trace(lambda x, w: self.hessian_products(x, w)(x), self._x, self._y)
@@ -115,9 +117,10 @@ class SmoothMap:
         return y, *_by_colours(jvp, x, self.pattern)
 
     def quick_matrix(self, x: jax.Array) -> tuple[jax.Array, Matrix, jax.Array]:
-        """Like `matrix`, but by a cheaper way wherever that gives a finite Jacobian.
+        """Like `matrix`, but try a cheaper computation first.
 
-        It has no guards. It may also use reverse mode, in which `where` does not stop a NaN.
+        That computation has no guards, and may use reverse mode, in which a NaN passes through the
+        unused branch of a `where`. If its Jacobian is not finite, fall back on `matrix`.
         """
         jacobian: Matrix
         guarded, reverse = self._plain is not self._function, None
@@ -137,7 +140,7 @@ class SmoothMap:
         return y, jacobian, operations + more
 
     def fits_pattern(self, x: jax.Array, jacobian: Matrix, norms: jax.Array) -> jax.Array:
-        """Tell whether a sparse Jacobian at `x` has the true product with an irregular vector."""
+        """Check a sparse Jacobian at `x` against the true `J v`, for one pseudo-random `v`."""
         v = np.random.default_rng(0).normal(size=x.size).astype(x.dtype) * divide(1.0, norms, 1.0)
         error = jnp.abs(linearize(self._function, x)(v) - jacobian.jvp(v))
         return ~jnp.any(error > epsilon(x) ** 0.25 * jnp.max(jacobian.terms(v)))
@@ -151,7 +154,7 @@ class SmoothMap:
         return y, Dense.of(matrix.T), tally(c=1, vjp=m) if reverse else tally(c=1, jvp=n)
 
     def quick_dense(self, x: jax.Array) -> tuple[jax.Array, Dense, jax.Array]:
-        """Like `dense`, but with a large Jacobian's short sums fused. It has no derivative."""
+        """Like `dense`, but faster for a large Jacobian. The result cannot be differentiated."""
         m, n = self.shape
         large = isinstance(m, int) and m >= n and m * n >= _FEWEST_FUSED
         if not (large and self._has_forward) or self.is_grey:
@@ -174,7 +177,7 @@ class SmoothMap:
 
     @property
     def has_hessian(self) -> bool:
-        """Whether there is a `hessian`."""
+        """Whether JAX can compute the `hessian`."""
         return self.hessian is not None
 
     @property
@@ -196,7 +199,10 @@ class SmoothMap:
 
     @functools.cached_property
     def hessian(self) -> Callable[[jax.Array, jax.Array], jax.Array] | None:
-        """The `matrix` of a `Curvature` as a function of `(x, w)`, or None if there is none."""
+        """The function from `(x, w)` to the Hessian of `w·c`, or None if JAX cannot compute it.
+
+        Its result is the `matrix` of a `Curvature`: dense, or the entries of `hessian_pattern`.
+        """
 
         def weighted(x: jax.Array, w: jax.Array) -> jax.Array:
             return jnp.sum(w * self._function(x))
@@ -227,7 +233,7 @@ def _by_colours(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[Sparse, jax.A
 
 
 def _compressed(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[jax.Array, jax.Array]:
-    """Return a Jacobian's products with the seeds, and its long rows."""
+    """Return `J s` for the seed `s` of each colour, and the rows `pattern.long` of `J`."""
     seeds, long, m = pattern.seeds(x.dtype), jnp.zeros((0, x.size), x.dtype), pattern.shape[0]
     if pattern.long.size:
         units = pattern.long[:, None] == jnp.arange(m)

@@ -11,7 +11,7 @@ from .smooth_map import Map
 def flattened(c: Call, x0: PyTree) -> tuple[Map, Layout, Layout]:
     """Return `c` on vectors, with the layouts of `x` and of `c(x)`.
 
-    The vectors have the lowest precision among the two.
+    Both vectors have the lowest precision found in `x0` or `c(x0)`.
     """
     # The inner `jit` traces the call once, however many derivatives are taken.
     traced = jax.jit(lambda x: c(x))

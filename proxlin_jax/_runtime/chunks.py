@@ -22,10 +22,11 @@ from .program import Traced, trace
 from .progress_bar import Bar
 from .settings import thread_settings
 
-# The most members in a chunk, and the most entries in its largest array. A chunk should hold
-# several of the `windows` in which its members run, but leave room for tens of such arrays.
+# The most members in a chunk, and the most entries in its largest array. A chunk should have many
+# more members than there are lanes (see `lanes.py`), and tens of such arrays must fit in memory.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (1024, 2**18), (2**17, 2**25)
-# A thread takes as many groups at a time as leaves it several calls. Each choice compiles anew.
+# One call from a thread solves 16, 4 or 1 groups of 32 members: the most that still gives each core
+# `_CALLS_PER_CORE` calls. There are only three sizes because each needs its own compilation.
 _GROUP, _GROUPS_PER_CALL = 32, (16, 4)
 _CALLS_PER_CORE = 4
 _ALIGNMENT = 64
@@ -33,7 +34,12 @@ _reentrant: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
 class Members(NamedTuple):
-    """The mapped leaves of the arguments by position, and the arguments' structure and rest."""
+    """The arguments of a batch.
+
+    Attributes:
+        own: The leaves that have an axis of members, keyed by their position among all the leaves.
+        shared: The arguments' structure, and the leaves that all members share.
+    """
 
     own: dict[int, Any]
     shared: Packed
@@ -45,11 +51,11 @@ class Members(NamedTuple):
         return size
 
     def map(self, change: Callable[[Any], Any]) -> "Members":
-        """Change each mapped array."""
+        """Apply `change` to each array in `own`."""
         return self._replace(own=jax.tree.map(change, self.own))
 
     def padded(self, size: int) -> "Members":
-        """Repeat the last member up to this size. Zeros might pose a problem that never ends."""
+        """Pad to `size` with copies of the last member. A solve on zeros might never converge."""
         if size == self.size:
             return self
         index = np.minimum(np.arange(size), self.size - 1)
@@ -70,7 +76,7 @@ class _Loop(NamedTuple):
 
 
 def _trace_member(fn: Callable[..., Any], members: Members) -> Traced:
-    """Trace the user's function for one member, with what it reads at this moment."""
+    """Trace the user's function for one member, with the current values of what it captures."""
 
     def member(own: dict[int, Any], numbers: list[Any]) -> Any:
         structure, leaves = dataclasses.replace(members.shared, numbers=numbers).unpack()
@@ -82,7 +88,10 @@ def _trace_member(fn: Callable[..., Any], members: Members) -> Traced:
 
 
 def _chunk_size(member: Traced) -> int:
-    """Choose by working memory, which shared data can make far larger than a member's inputs."""
+    """Return the number of members in a chunk, from the largest array that one member computes.
+
+    With shared data, that array can be far larger than the member's own inputs.
+    """
     most, entries = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return max(1, min(most, entries // max(largest_array(member.program.jaxpr), 1)))
 
@@ -90,7 +99,7 @@ def _chunk_size(member: Traced) -> int:
 def on_one_device(
     fn: Callable[..., Any], members: Members, most: int | None, progress: bool
 ) -> Any:
-    """Loop over chunks of at most this size: on threads if possible, or else in one program."""
+    """Run chunks of at most `most` members: on threads if possible, or else in one program."""
     member = _trace_member(fn, members)
     most = most or _chunk_size(member)
     keys = any(_is_key(variable.aval) for variable in member.program.jaxpr.outvars)
@@ -105,7 +114,7 @@ def _loop(loop: _Loop) -> Any:
     together, size = jax.vmap(lambda own: loop.member(own, loop.shared)), members.size
     if size <= most and not (progress and size):
         return together(members.own)
-    # A chunk that divides the batch spares a padded copy of the inputs.
+    # Prefer a chunk size that divides the batch, because padding copies the inputs.
     evenly = -(-size // -(-size // most))
     chunk = next((k for k in range(evenly, evenly // 2, -1) if size % k == 0), evenly)
     count, bar = -(-size // chunk), Bar()
@@ -123,7 +132,7 @@ def _loop(loop: _Loop) -> Any:
 def on_devices(
     fn: Callable[..., Any], members: Members, most: int | None, progress: bool, mesh: Any
 ) -> Any:
-    """Give each device an equal share, which it works through without waiting for the others."""
+    """Divide the members equally among the devices, which do not wait for one another."""
     spread = trace(lambda members: _spread(fn, members, most, progress, mesh), members)
     return LARGE(Traced.__call__)(spread, members.own, members.shared.numbers)
 
@@ -148,7 +157,7 @@ def _spread(
 
 
 def _on_threads(member: Traced, members: Members, chunk: int, progress: bool) -> Any:
-    """Call one compiled program from a thread for each core. Called once, it would use only one."""
+    """Call one compiled program from a thread for each core, since one call uses only one core."""
     size, group, bar = members.size, min(chunk, _GROUP), Bar()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     most = size // (group * _CALLS_PER_CORE * (cores or 1))
@@ -193,7 +202,10 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def _is_reentrant(lowered: Any) -> bool:
-    """Tell whether calls may overlap. Library calls wait on XLA's threads, and could deadlock."""
+    """Tell whether several threads may call a program at once.
+
+    They may not if it calls a library, which waits for XLA's own threads and could deadlock.
+    """
     return not re.search(r"stablehlo\.(custom_call|fft|triangular)", lowered.as_text())
 
 

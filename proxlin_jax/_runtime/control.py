@@ -87,7 +87,7 @@ def stored(array: jax.Array) -> jax.Array:
     """
     if array.size < _FEWEST_STORED or not jax_is_tested():
         return array
-    # It uses JAX's internals, which another version may not have.
+    # Import it only now, because it uses internals that an untested version of JAX may lack.
     from .xla_rewrites import hidden  # noqa: PLC0415
 
     return hidden(array)

@@ -38,11 +38,11 @@ class Operation:
 
     @property
     def is_plain_loop(self) -> bool:
-        """Whether it is a `while_loop` with a scalar condition. `vmap` can make that an array."""
+        """Whether it is a `while_loop` whose condition is a scalar, as it is outside `vmap`."""
         return self.name == "while" and not self.equation.params["cond_jaxpr"].out_avals[0].shape
 
     def __call__(self, *arrays: Any) -> list[Any]:
-        """Apply the primitive to any arrays."""
+        """Apply the primitive to `arrays`, in place of the operation's own inputs."""
         return results_of(self.equation, *arrays)
 
 

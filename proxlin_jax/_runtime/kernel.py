@@ -58,7 +58,7 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))
     if not (supported and fits):
         return cast(T, program(stopped))
-    # It uses JAX's internals, which another version may not have.
+    # Import it only now, because it uses internals that an untested version of JAX may lack.
     from .kernel_primitive import bind_kernel  # noqa: PLC0415
 
     def with_constants(inputs: dict[int, Any]) -> Any:

@@ -18,27 +18,29 @@ from .sharding import varies
 
 T = TypeVar("T")
 
-# The most lanes, and the most entries in their largest array. A CPU's should stay in its cache, and
-# an accelerator's should fill the device.
+# The most lanes, and the most entries in their largest array. On a CPU the arrays should fit in the
+# cache. On an accelerator they should be large enough to occupy the whole device.
 _CPU_LANES, _ACCELERATOR_LANES = (64, 2**16), (2**17, 2**25)
-# The last members keep every lane busy, so on a CPU each lane should have several to run.
+# While the last members finish, the idle lanes still compute. To keep that waste small on a CPU,
+# use few enough lanes that each gets this many members.
 _MEMBERS_PER_LANE = 4
 
 
 def while_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
-    """Run `jax.lax.while_loop`. A lane moves each array of the state, so these should be few."""
+    """Like `jax.lax.while_loop`. Every pass copies each array of the state, so keep them few."""
     return repeat(lambda state: ((new := body(state)), condition(new)), start, condition(start))
 
 
 def repeat(advance: Callable[[T], tuple[T, jax.Array]], start: T, going: jax.Array) -> T:
-    """Do the same with a body that also tells whether to go on."""
+    """Like `while_loop`, with a body that returns the next state and whether to continue."""
     return _loop(lambda state, _: advance(state), (start, going), once=False)
 
 
 def when(condition: jax.Array, update: Callable[[T, jax.Array], T], value: T) -> T:
     """Return `update(value, condition)` if `condition` holds, and otherwise `value`.
 
-    An idle lane calls `update` too. Its result is dropped, and should cost little.
+    An idle lane calls `update` too, with a false `condition`, and discards the result. So `update`
+    should do little work in that case.
     """
 
     def advance(value: T, wanted: jax.Array) -> tuple[T, jax.Array]:
@@ -49,7 +51,7 @@ def when(condition: jax.Array, update: Callable[[T, jax.Array], T], value: T) ->
 
 def _loop(advance: Callable[..., Any], start: tuple[T, jax.Array], *, once: bool) -> T:
     """Advance a state and a flag until the flag is false."""
-    # The `jit` makes the body one equation, which the rule below need not trace again.
+    # With `jit` the body is one equation, so the `vmap` rule below need not trace it again.
     program, captured = hoist(jax.jit(lambda carry: advance(*carry)), start)
 
     def plain(captured: list[Any], start: Any) -> Any:
@@ -57,7 +59,7 @@ def _loop(advance: Callable[..., Any], start: tuple[T, jax.Array], *, once: bool
             return control.cond(start[1], lambda s: program(captured, (s, start[1]))[0], start[0])
         return control.while_loop(lambda c: c[1], functools.partial(program, captured), start)[0]
 
-    # Lanes would gather their members from every device that shares the batch.
+    # If the batch may be sharded, use no lanes: they would move members between devices.
     local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes
     if program.jaxpr.effects or not local or any(map(varies, jax.tree.leaves((captured, start)))):
         return cast(T, plain(captured, start))
@@ -92,11 +94,15 @@ def _width(size: int, entries: int) -> int:
 def _in_lanes(
     advance: Callable[..., Any], captured: list[Any], axes: list[Any], start: Any, width: int
 ) -> Any:
-    """Each pass reads the states of the lanes' members, advances them, and writes them back."""
-    # Otherwise XLA may spend seconds on folding a long constant.
+    """Run a batched loop in `width` lanes, and return every member's final state.
+
+    Each pass reads the states of the members that are in the lanes, advances them, and writes them
+    back.
+    """
+    # Without the barrier, XLA may spend seconds on constant folding if the flags are constant.
     states, going = start[0], jax.lax.optimization_barrier(start[1])
     size, count = going.size, jnp.sum(going, dtype=jnp.int32)
-    # The members that have work come first. The others fill idle lanes, and are never written.
+    # Queue the running members first. The others only fill idle lanes, and their states are kept.
     rank, index = jnp.cumsum(going, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
     queue = index.at[jnp.where(going, rank - 1, count + index - rank)].set(index)
 

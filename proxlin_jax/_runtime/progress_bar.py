@@ -37,7 +37,7 @@ class Bar:
         self._drawn, self._length = -_SECONDS_BETWEEN_DRAWS, 0
 
     def show(self, share: float, text: str, *, finished: bool) -> None:
-        """Draw the bar with this share filled, unless it was drawn a moment ago."""
+        """Draw the bar with the fraction `share` filled. Skip it if the last draw was recent."""
         for timer in tuple(_notices):
             timer.cancel()
         if not finished and time.monotonic() - self._drawn < _SECONDS_BETWEEN_DRAWS:

@@ -68,7 +68,7 @@ def reduce_together(operations: list[Operation], *, large: bool) -> None:
         equation = operation.equation
         groups[equation.invars[0].aval.shape, tuple(equation.params["axes"])].append(operation)
     for (_, axes), group in groups.items():
-        # A lone reduction is done twice, so that it too has several operands.
+        # XLA keeps a reduction as one loop only if it has several operands, so double a lone one.
         members = group * 2 if len(group) == 1 else group
         arrays, starts = zip(*map(_operand, members), strict=True)
         combine = functools.partial(_combine, [_RULES[member.name] for member in members])
@@ -87,7 +87,7 @@ def _in_blocks(arrays: list[Any], starts: list[Any], combine: Any, axes: Sequenc
     kept = arrays[0].shape[: min(axes)]
     rows = [array.reshape(*kept, math.prod(array.shape[len(kept) :])) for array in arrays]
     count = rows[0].shape[-1] // _BLOCK
-    # Otherwise XLA would reduce a constant array while it compiles, which takes seconds.
+    # Without the barrier, XLA would reduce a constant array while it compiles, which takes seconds.
     starts = jax.lax.optimization_barrier(starts)
 
     def reduce(arrays: list[Any]) -> Any:

@@ -31,7 +31,8 @@ def rerolled(function: Callable[[jax.Array], jax.Array], x: Any) -> Callable[[An
     def graph(x: Any) -> tuple[list[Operation], list[Value]]:
         return flatten(program.jaxpr, [Value(array) for array in (*captured, x)], _is_long_call)
 
-    # A derivative rule may capture a value of the trace that has just ended.
+    # Do not reroll a program with a custom derivative, whose rule may have captured a tracer from
+    # the finished trace above.
     if any(operation.name.startswith("custom_") for operation in graph(x)[0]):
         return function
     short = jax.jit(lambda x: _Evaluation().run(*graph(x)))
@@ -55,7 +56,7 @@ class _Row(NamedTuple):
 
 
 class _Evaluation:
-    """Applies alike operations together, and keeps their results as rows."""
+    """Applies each group of alike operations with one `vmap`, and keeps the results stacked."""
 
     def __init__(self) -> None:
         self._rows: dict[Value, _Row] = {}

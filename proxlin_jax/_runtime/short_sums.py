@@ -1,4 +1,4 @@
-"""Writing out the short sums of a program, as over the three coordinates of a point.
+"""Replacing short reductions by explicit additions, such as `p[0] + p[1] + p[2]` for `sum(p)`.
 
 XLA calls a library for a reduction or a batched product, which is slow if each sum has few terms.
 """
@@ -21,7 +21,10 @@ _MOST_TERMS, _MOST_ROWS = 8, 64
 
 
 def with_short_sums_written_out(function: Callable[[jax.Array], Any], like: Any) -> Any:
-    """Return the same function of one array. Its values change only by rounding."""
+    """Return `function`, for arrays like `like`, with its short sums written as additions.
+
+    Its values change only by rounding.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(like)
     if traced.effects:
         return function

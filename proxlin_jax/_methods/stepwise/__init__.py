@@ -1,5 +1,7 @@
-"""Solving outside `jit`, with the solver compiled once and not once for each model.
+"""Solving outside `jit`, so that a new model does not compile the solver again.
 
-Python calls two programs in turn: the model with its derivatives, and a pass of the default method
-that knows only their shapes. They make the same passes as the one loop under `jit`.
+A Python loop alternates between two compiled programs. The *model* evaluates `c` and its
+derivatives at a point. A *pass* of the default method takes those arrays, and returns the next
+point. A pass depends only on their shapes, so many models share it. The steps are the same as those
+of the single compiled loop that runs under `jit`.
 """

@@ -18,13 +18,13 @@ from . import programs
 from .model import CompiledModel, Query
 from .programs import Next, Skeleton
 
-# A larger Jacobian costs more to hand from the model to the pass than sharing the pass saves.
+# With a larger Jacobian, moving it between the two programs costs more than a compilation saves.
 _MOST_ENTRIES = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepwise:
-    """A problem as a compiled model, the arrays that the model reads, and a skeleton."""
+    """A problem split into its compiled `c`, the arrays that `c` reads, and all the rest."""
 
     model: CompiledModel
     arrays: list[Any]
@@ -49,7 +49,8 @@ class Stepwise:
         if model.outline.rows * model.outline.columns > _MOST_ENTRIES:
             return None
         if padded and is_complex(model.y_layout.like()) and not h._is_square:
-            # Its two parts lie apart in the vector, and only a square treats them apart.
+            # In a padded vector, `h` would see real and imaginary parts as separate entries. That
+            # gives the right value only for a sum of squares.
             padded, model = False, CompiledModel.of(problem._c, problem._x0, padded=False)
             assert model is not None
         x_layout, y_layout, outline, warm = model.x_layout, model.y_layout, model.outline, None
@@ -72,7 +73,7 @@ class Stepwise:
         return self.model.function(*query, *self.arrays)
 
     def solve(self, settings: Settings, floor: Any = None) -> Solution:
-        """Solve, and return a solution with the skeleton's layouts."""
+        """Solve. The result may be flat or padded: `restored` gives it the user's structure."""
         given = self.skeleton, dataclasses.replace(settings, key=None), floor
         model = dataclasses.replace(self, arrays=[_on_device(array) for array in self.arrays])
         given, stage = programs.begin(*given)
@@ -85,7 +86,7 @@ class Stepwise:
         return programs.conclude(given, stage.carry)
 
     def _round(self, passes: "_Passes", stage: programs.Stage) -> programs.Stage:
-        """Run the hot loop, and examine the point at which it stops."""
+        """Run the hot loop until it pauses, and then run `examine` at that point."""
         assert stage.hot is not None
         carry, (hot, first), (head, w) = stage.carry, stage.hot, stage.query
         while True:
@@ -135,7 +136,7 @@ def _next(head: jax.Array) -> int:
 
 
 def runs_in_python(tree: Any) -> bool:
-    """Tell whether Python may decide on what is computed from these arrays."""
+    """Tell whether a Python loop can drive the solve: nothing is traced, and nothing sharded."""
     if not (is_eager() and jax.sharding.get_abstract_mesh().empty):
         return False
     shardings = (leaf.sharding for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
@@ -147,5 +148,5 @@ def _flat(size: int, dtype: np.dtype) -> Layout:
 
 
 def _on_device(array: Any) -> Any:
-    """Move a large array once. A small one travels faster with each call."""
+    """Put a large array on the device once. A small one is faster to pass anew in each call."""
     return jax.device_put(array) if np.size(array) > 4096 else array

@@ -1,4 +1,4 @@
-"""A model with its derivatives, compiled alone."""
+"""The map `c` with its derivatives, compiled separately from the solver."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,30 +24,33 @@ from ..._runtime.kernel import run_as_one_kernel
 from ..._subsolvers.choice import is_small
 from ..adaptive.evaluation import Request, evaluate
 
-# Beyond this many entries of a padded Jacobian, the arithmetic on the padding would cost more over
-# a few solves than a compilation does.
+# Do not pad if the Jacobian would have more entries than this. Within a few solves, the arithmetic
+# on the padding would cost more than the compilation that it saves.
 _MOST_PADDED_ENTRIES = 2**17
 
 
 @dataclasses.dataclass(frozen=True)
 class Outline:
-    """All that a pass knows of a model. An answer is `c`, its Jacobian, its Hessian and a tally."""
+    """The shape and dtype of a model's Jacobian, which are all that a pass is compiled for."""
 
     rows: int
     columns: int
     dtype: np.dtype
 
     def request_at(self, x: np.ndarray) -> "Query":
-        """Return the query that asks for first derivatives."""
+        """Return the query for `c` and its Jacobian at `x`, without the Hessian."""
         head = np.concatenate([np.zeros(2), x], dtype=self.dtype)
         return Query(head, np.zeros(self.rows, self.dtype))
 
 
 class Query(NamedTuple):
-    """A request in two arrays, since each array adds to the cost of a call.
+    """The model's input, packed into two arrays because each array adds to the cost of a call.
+
+    The model's *answer* is the tuple of `c`, its transposed Jacobian, its Hessian and a tally.
 
     Attributes:
-        head: A `Next` for the caller, whether the Hessian is wanted, and then the point.
+        head: The `Next` program to call, a flag that asks for the Hessian, and then the point `x`.
+        w: The weights in the Hessian of `w·c`.
     """
 
     head: Any
@@ -60,7 +63,7 @@ class Query(NamedTuple):
 
 
 class Answered(SmoothMap):
-    """A map whose value and derivatives, at the point that it will be asked about, are given."""
+    """A stand-in for `c` inside a pass. It ignores `x`, and returns the model's answer."""
 
     is_grey = has_products = False
 
@@ -70,20 +73,20 @@ class Answered(SmoothMap):
         self._answer: Any = answer
 
     def dense(self, x: jax.Array) -> tuple[jax.Array, Dense, jax.Array]:
-        """Return what is given."""
+        """Return the answer's value, Jacobian and tally."""
         c, columns, _, operations = self._answer
         return c, Dense(columns), operations
 
     quick_dense = dense
 
     def hessian(self, x: jax.Array, w: jax.Array) -> Any:
-        """Return what is given."""
+        """Return the answer's Hessian."""
         return self._answer[2]
 
 
 @dataclasses.dataclass(frozen=True)
 class CompiledModel:
-    """A function from a request to its answer, with rows of zeros added up to `outline.rows`."""
+    """A compiled function from a `Query` to its answer, padded with zeros to `outline.rows`."""
 
     x_layout: Layout
     y_layout: Layout
@@ -137,6 +140,6 @@ class CompiledModel:
 
 
 def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    """Return the type that an unknown has in the solve, where none is weak."""
+    """Return a leaf's shape and dtype without its weak type, which the solve drops."""
     kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype)

@@ -16,7 +16,7 @@ from .programs import Skeleton
 
 
 def solve_with_penalties_stepwise(stepwise: Stepwise, settings: Settings) -> Round:
-    """Raise the weights until a solution is feasible."""
+    """Solve with larger and larger penalty weights, until the solution is feasible."""
     skeleton, settings = stepwise.skeleton, dataclasses.replace(settings, key=None)
     x = np.asarray(_start(skeleton))
     last, h = _first(skeleton, stepwise.answer(skeleton.outline.request_at(x)))

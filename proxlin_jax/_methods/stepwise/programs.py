@@ -1,4 +1,4 @@
-"""The parts of a solve that know only the shapes of the model, each compiled as one program."""
+"""The parts of a solve that depend only on the model's shapes, each compiled as one program."""
 
 import dataclasses
 import enum
@@ -29,10 +29,13 @@ from .model import Answered, Outline, Query
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Skeleton:
-    """A problem without its model, on flat vectors wherever `h` and `g` allow.
+    """A problem without its `c`.
+
+    Where `h` and `g` allow, `x` and `c(x)` are flat vectors, so that problems with different
+    pytrees share their programs.
 
     Attributes:
-        length: The number of rows that are not padding, if `h` allows any.
+        length: The number of rows before padding, or None if `h` does not allow padding.
     """
 
     h: Any
@@ -44,7 +47,7 @@ class Skeleton:
     layouts: tuple[Layout, Layout] = dataclasses.field(metadata={"static": True})
 
     def composite(self, answer: tuple[Any, ...] | None = None) -> Composite:
-        """Return the problem, with a `c` that gives this answer."""
+        """Return the problem, with a `c` that returns `answer` at every point."""
         x_layout, y_layout = self.layouts
         h = checked_term(self.h, y_layout, "h")
         h = h if self.length is None else PaddedTerm(h.function, h.layout, self.length)
@@ -77,7 +80,13 @@ class Next(enum.IntEnum):
 
 
 class Stage(NamedTuple):
-    """The driver's carry, the hot loop's state with its first step, and what the model is asked."""
+    """What one program hands to the next.
+
+    Attributes:
+        carry: The state of the driver's loop.
+        hot: The hot loop's state and the number of steps at its start, if there is a hot loop.
+        query: The next input for the model.
+    """
 
     carry: Bundle
     hot: tuple[Bundle, jax.Array] | None
@@ -130,7 +139,7 @@ def descend(
 
 
 def examination(given: Given, state: Bundle, c: jax.Array) -> Query:
-    """Ask for the Hessian if it is needed, given `c` where the hot loop has stopped."""
+    """Return the query for `examine`, given `c` at the point where the hot loop paused."""
     x, w, hessian = passes.examination(_loop(given)[1], state.open(), c)
     return Query(Query.head_of(jnp.zeros_like(hessian), hessian, x), w)
 
@@ -148,5 +157,5 @@ def examine(given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...])
 @SMALL
 @_kernel
 def conclude(given: Given, carry: Bundle) -> Solution:
-    """Return the result."""
+    """Build the `Solution` from the last state."""
     return _loop(given)[0].conclude(carry.open())
