@@ -66,7 +66,8 @@ class Subproblem:
     def __init__(self, kappa, y, t, alpha=1.0, v=None):
         self.kappa, self.t, self.alpha, self.v = kappa, t, alpha, y if v is None else v
         self.c, self.jacobian = linearize(y)
-        self.primal_lipschitz, self.dual_lipschitz = alpha * NORM**2 / kappa, alpha * t * NORM**2
+        self.primal_lipschitz = alpha * NORM**2 / np.min(kappa)
+        self.dual_lipschitz = alpha * t * NORM**2
 
     def linear(self, z):
         return self.c + self.alpha * self.jacobian @ (z - self.v)
@@ -105,7 +106,7 @@ class Subproblem:
         def prox(w, s):
             return huber_gradient(w, 1 + s * self.kappa)
 
-        return algorithm_5(self.dual_gradient, prox, self.dual_lipschitz, self.kappa, w0)
+        return algorithm_5(self.dual_gradient, prox, self.dual_lipschitz, np.min(self.kappa), w0)
 
     def by_gap(self, error):
         """Return an `error`-approximate minimiser, as in Algorithms 2 and 10, and the count."""

@@ -183,26 +183,26 @@ def test_theorem_7_4(error, batch_size):
     assert np.all(observed <= 4 * factor ** -np.array(s) + 1e-12)
 
 
-def svrg_plan(condition, m):
-    """Return Algorithm 6's count of epochs, and the length of one."""
-    return max(1, np.ceil(10 * np.log(2 * condition))), np.ceil(100 * condition)
+def svrg_plan(condition, m, batch_size=1):
+    """Return Algorithm 6's count of epochs, and the components that one draws."""
+    return max(1, np.ceil(10 * np.log(2 * condition))), batch_size * np.ceil(100 * condition)
 
 
-def katyusha_plan(condition, m):
-    factor = max(3, 1 + np.sqrt(3 * condition / (2 * m)))
-    return max(1, np.ceil(factor * np.log(8 * condition))), 2 * m
+def katyusha_plan(condition, m, batch_size=1):
+    length = np.ceil(2 * m / batch_size)
+    factor = max(3, 1 + np.sqrt(3 * condition / length))
+    return max(1, np.ceil(factor * np.log(8 * condition))), batch_size * length
 
 
-def test_algorithm_6_runs_the_cheaper_scheme_for_its_count_of_epochs():
-    chosen = set()
-    for condition in (0.105, 0.605, 0.705, 3.0, 100.0, 5000.0):
-        costs = {
-            plan: plan(condition, M)[0] * (M + plan(condition, M)[1])
-            for plan in (svrg_plan, katyusha_plan)
-        }
-        chosen.add(plan := min(costs, key=costs.get))
-        epochs, length = plan(condition, M)
-        method = pl.ProxLinear(condition / ELL, pl.Incremental(), pl.LinearRate())
+@pytest.mark.parametrize("batch_size", [1, 4])
+def test_algorithm_6_runs_the_cheaper_scheme_for_its_count_of_epochs(batch_size):
+    chosen, subsolver = set(), pl.Incremental(batch_size=batch_size)
+    for condition in (*np.arange(0.005, 1, 0.02), 3.0, 100.0, 5000.0):
+        plans = [plan(condition, M, batch_size) for plan in (svrg_plan, katyusha_plan)]
+        # An epoch also computes the full gradient.
+        chosen.add(k := np.argmin([epochs * (M + length) for epochs, length in plans]))
+        epochs, length = plans[k]
+        method = pl.ProxLinear(condition / ELL, subsolver, pl.LinearRate())
         counts = first_step(method, jax.random.key(1)).counts
         assert (counts.inner_steps, counts.samples) == (epochs, epochs * length)
     assert len(chosen) == 2

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import proxlin_jax as pl
+from benchmarks.problems.trajectory import trajectory
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
 
@@ -46,8 +47,8 @@ def test_batches_of_data_and_of_constants(make):
 
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()])
 def test_a_tiny_step_size_is_not_convergence(h):
-    for t in (1e-12, 1e-30):
-        assert not solve(pl.ProxLinear(t), h, g=pl.L1Norm(0.1), max_steps=20).success
+    for t, status in ((1e-12, pl.Status.MAX_STEPS), (1e-30, pl.Status.STALLED)):
+        assert solve(pl.ProxLinear(t), h, g=pl.L1Norm(0.1), max_steps=20).status == status
     first = solve(pl.ProxLinear(0.02), h, g=pl.L1Norm(0.1), rtol=0.0)
     assert first.success
     assert solve(pl.ProxLinear(0.02), h, first.x, g=pl.L1Norm(0.1), rtol=0.0).steps <= 5
@@ -67,8 +68,47 @@ def test_atol_bounds_the_prox_gradient_of_the_result():
     assert 1e-4 < np.linalg.norm(gradient) <= solution.stationarity <= 1e-3
 
 
-def half_square(x):
-    return x**2 / 2
+def line(x, a, b):
+    return a * x - b
+
+
+ONE_ITERATION = pl.DualityGap(lambda k: 1e6)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.parametrize("b", [(1.0, 1.0, 1.0), (0.0, 0.0, 1.0)])
+def test_an_inexact_step_bounds_the_prox_gradient_in_any_units(scale, b):
+    # The inner solve stops far from the minimiser, which for squares has a closed form.
+    a, b, t = scale * np.array([1.0, 0.1, 0.01]), np.array(b), 1e4 / scale**2
+    problem = pl.Problem(line, np.zeros(3), pl.SquaredL2(), args=(a, b))
+    states = trajectory(problem, pl.ProxLinear(t, pl.FastGradient(), ONE_ITERATION), 1)
+    exact = np.linalg.norm(a * b / (a**2 + 1 / t)) / t
+    assert 2 * np.linalg.norm(states.x[1]) / t < exact <= states.stationarity[1]
+
+
+def test_smoothing_stalls_if_rounding_keeps_it_from_its_target():
+    # The solution is 3e-11 from the start, where floats are 1.2e-10 apart.
+    options = {"args": (1e6, 3e-11), "method": pl.Smoothing(1e-12, 1.0)}
+    solution = pl.solve(lambda x, a, b: x - a - b, 1e6, pl.L1Norm(), **options)
+    assert solution.status == pl.Status.STALLED
+
+
+def half_square(x, centre=0.0):
+    return (x - centre) ** 2 / 2
+
+
+@pytest.mark.parametrize(("x0", "centre", "error"), [(1e6, 1.0, 2e-4), (1.0, 0.0, 1e-8)])
+def test_rtol_from_a_distant_start_and_at_the_origin(x0, centre, error):
+    # Each step halves the distance to the centre, and that distance is the prox-gradient.
+    options = {"args": (centre,), "method": pl.ProxLinear(0.5), "rtol": 1e-4, "max_steps": 60}
+    solution = pl.solve(half_square, x0, pl.Linear(), **options)
+    assert solution.success and abs(solution.x - centre) <= error
+    assert_allclose(solution.stationarity, abs(solution.x - centre))
+
+
+def test_a_traced_negative_t_gives_a_prox_gradient_of_nan():
+    gradient = jax.jit(lambda t: pl.prox_gradient(half_square, 3.0, pl.Linear(), t=t))
+    assert gradient(0.5) == 3 and np.isnan(gradient(-0.5))
 
 
 def test_a_failure_leaves_the_best_finite_point():
@@ -122,6 +162,15 @@ def test_counts_of_algorithm_4():
     assert counts.prox_h == 3 * counts.inner_steps
 
 
+@pytest.mark.slow
+def test_a_given_jacobian_norm_is_in_the_users_units():
+    # The default method scales the Jacobian's columns up to about 1, and must scale the bound too.
+    method = pl.Adaptive(pl.Nesterov("primal", 0.02))
+    solution = pl.solve(lambda x: roots(x / 1000, B), [1e3, 1e3], pl.Huber(), method=method)
+    assert solution.success
+    assert_allclose(solution.x, [2e3, 3e3], rtol=1e-6)
+
+
 def test_estimated_jacobian_norm_is_safe():
     # The count of Algorithm 6 grows with the norm, so it reveals the estimate.
     def count(norm):
@@ -147,7 +196,8 @@ def test_estimated_jacobian_norm_is_safe():
         (lambda: pl.Nesterov(jacobian_norm=-2), ValueError, "`jacobian_norm`"),
         (lambda: pl.Smoothing(0.1), ValueError, "`beta`"),
         (lambda: pl.FixedBudget(100, 2.0), ValueError, "`gap`"),
-        (lambda: pl.FixedBudget(3, 2.0, 1.0, lipschitz=1, jacobian_norm=9), ValueError, "`budget`"),
+        # The least budget is 33.07.
+        (lambda: pl.FixedBudget(33, 2, 1, lipschitz=1, jacobian_norm=9), ValueError, "`budget`"),
         (lambda: solve(pl.Smoothing(0.1, 2.0), pl.SquaredL2()), ValueError, "`lipschitz`"),
         (
             lambda: solve(pl.ProxLinear(1.0, inner=pl.LinearRate()), pl.L1Norm()),

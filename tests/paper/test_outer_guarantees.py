@@ -5,6 +5,7 @@ its bounds ends below what a method that stays put would give. The convex instan
 the plain method breaks the accelerated bounds.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -64,6 +65,13 @@ def test_proposition_3_3():
     x = iterates(pl.ProxLinear(T))
     assert_rate(x, 2 * MU * (objective(X0) - LEAST) / K)
     assert np.all(-np.diff(objective(x)) >= T / 2 * gradient_norm(x[:-1]) ** 2 - 1e-12)
+
+
+def test_the_constants_of_theorem_4_5():
+    # With μt = 3 they are 4 / (7 (1 + √(3/4))) and 4 (1 + √3).
+    bounds = pl.certificate(np.array([3.0, 4.0]), t=0.5, mu=6.0)
+    lower, upper = 20 / (7 + 3.5 * 3**0.5), 20 + 20 * 3**0.5
+    assert_allclose(jax.tree.leaves(bounds), [upper / 8, upper, lower, upper, 1 / 8])
 
 
 @given(st.integers(0, 2**32 - 1))
@@ -159,17 +167,26 @@ def test_fixed_budget_keeps_its_budget_and_its_rate():
     assert 4 * MU * q / outer < gradient_norm(X0) ** 2
 
 
+def test_fixed_budget_divides_its_budget_by_a_safe_estimate_of_the_norm():
+    # The inner count grows with the norm, which is `NORM` at the start.
+    def inner_steps(norm):
+        method = pl.FixedBudget(5000, BETA, 1.0, jacobian_norm=norm)
+        return trajectory(nonconvex(), method, 1).counts.inner_steps[1]
+
+    assert inner_steps(NORM) <= inner_steps(None) <= inner_steps(NORM * 2**0.5)
+
+
 @pytest.mark.filterwarnings("ignore::proxlin_jax.SolveWarning")
 def test_a_spent_budget_returns_the_iterate_with_the_least_prox_gradient():
     # This β is too small, so the steps overshoot and the prox-gradient rises and falls.
-    beta = 0.2
-    solution = with_budget(1000, beta)
+    beta = 0.4
+    solution = with_budget(500, beta)
     assert solution.status == pl.Status.MAX_STEPS and solution.steps < 200
-    # Step k + 1 measures the prox-gradient at x_k. The last entries describe the result.
-    values, bounds, _ = (np.asarray(record[: solution.steps]) for record in solution.history)
-    k = np.argmin(bounds[1:])
+    # The last entries of the history describe the result instead of an iterate.
+    values, bounds, _ = (np.asarray(record[: solution.steps - 1]) for record in solution.history)
+    k = np.argmin(bounds)
     assert k != np.argmin(values)
-    assert (solution.value, solution.stationarity) == (values[k], bounds[k + 1])
+    assert (solution.value, solution.stationarity) == (values[k], bounds[k])
     assert_allclose(solution.value, objective(np.asarray(solution.x)))
     assert gradient_norm(np.asarray(solution.x), 1 / (L * beta)) <= solution.stationarity
 
@@ -258,3 +275,11 @@ def test_lemma_b_1_and_theorem_b_2(t0):
     rejected = states.counts.c[-1] - states.counts.c[0] - 2 * states.steps[-1]
     assert (rejected > 0) == (t0 > 1)
     assert rejected <= max(0, np.ceil(np.log2(t0 * CONVEX_MU)))
+
+
+def test_lemma_b_1_holds_once_the_steps_are_rounding_errors():
+    # The tilt keeps `c` away from 0 at the solution, so its rounding error enters the test.
+    tilt = pl.Linear(np.array([0.9, 1.7, 1.3, 0.4]))
+    states = trajectory(pl.Problem(squares, X0, pl.Huber(), tilt), pl.Accelerated(), 400)
+    assert states.stationarity[-1] < 1e-12
+    assert states.step_size[-1] >= 0.5 * 0.5 / MU  # α η / μ

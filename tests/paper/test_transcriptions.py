@@ -28,6 +28,7 @@ KAPPA, T, MU, STEPS = 0.5, 0.05, 30.0, 8
 K = range(1, STEPS + 1)
 C, _ = linearize(X0)
 L = np.sqrt(C.size)  # The Lipschitz constant of both the L1 norm and the Huber function.
+WIDTHS = np.linspace(KAPPA, 3, C.size)  # The narrowest sets the constants of Algorithm 5.
 PRIMAL, DUAL = pl.Nesterov("primal", NORM), pl.Nesterov("dual", NORM)
 
 
@@ -91,17 +92,21 @@ def first_step(h, subsolver, count):
 def test_algorithm_5_on_the_primal():
     # After 20,000 steps the printed θ would have overflowed.
     for count in (1, 2, 3, 10, 400, 20_000):
-        x, _ = nth(Subproblem(KAPPA, X0, T).primal_iterates(), min(count, 400))
-        assert_allclose(first_step(pl.Huber(KAPPA), PRIMAL, count).x[1], x, atol=1e-12)
+        x, _ = nth(Subproblem(WIDTHS, X0, T).primal_iterates(), min(count, 400))
+        assert_allclose(first_step(pl.Huber(WIDTHS), PRIMAL, count).x[1], x, atol=1e-12)
 
 
 def test_algorithm_5_on_the_dual():
-    sub = Subproblem(KAPPA, X0, T)
-    for count, (_, w) in zip(K, sub.dual_iterates(huber_gradient(C, KAPPA)), strict=False):
-        ours = first_step(pl.Huber(KAPPA), DUAL, count)
+    sub = Subproblem(WIDTHS, X0, T)
+    for count, (_, w) in zip(K, sub.dual_iterates(huber_gradient(C, WIDTHS)), strict=False):
+        ours = first_step(pl.Huber(WIDTHS), DUAL, count)
         assert_allclose(ours.dual[1], w, atol=1e-12)
         assert_allclose(ours.x[1], sub.recover(w), atol=1e-12)
         assert_allclose(ours.stationarity[1], sub.stationarity(sub.recover(w), w))
+    # The iterates stay at the solution long after `1 / θ` would have underflowed.
+    _, w = nth(sub.dual_iterates(w), 400)
+    for count in range(2000, 8000, 50):
+        assert_allclose(first_step(pl.Huber(WIDTHS), DUAL, count).dual[1], w, atol=1e-12)
 
 
 # With the widest Huber function `t L_f < 1`, where the printed count would be 0 or less.
