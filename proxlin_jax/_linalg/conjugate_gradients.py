@@ -39,7 +39,7 @@ def conjugate_gradients(
     The iteration stops at a direction in which the symmetric `product` is not positive.
     """
     unit = jnp.max(jnp.abs(b))
-    end, solved = _iterate(product, divide(b, unit), tolerance, max_steps, precondition)
+    end, solved = iterate(product, divide(b, unit), tolerance, max_steps, precondition)
     return unit * end.x, solved
 
 
@@ -52,17 +52,18 @@ def concave_direction(
     with a negative eigenvalue. So if the residual from a random `b` becomes small, there is
     probably no such eigenvector.
     """
-    end, _ = _iterate(product, b, tolerance, max_steps, lambda r: r)
+    end, _ = iterate(product, b, tolerance, max_steps, lambda r: r)
     return jnp.where(end.curvature < 0, end.direction * jax.lax.rsqrt(-end.curvature), 0), end.taken
 
 
-def _iterate(
+def iterate(
     product: Linear,
     b: jax.Array,
     tolerance: float | jax.Array,
     max_steps: int | jax.Array,
     precondition: Linear,
 ) -> tuple[Iterate, jax.Array]:
+    """Return the last iterate from 0, and whether the residual fell by `tolerance`."""
     direction = precondition(b)
     first = inner(b, direction)
 

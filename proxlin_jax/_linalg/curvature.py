@@ -67,3 +67,11 @@ class HessianProducts:
         """Return `H u`, with 0 where that is undefined."""
         image = when(self.active, lambda _: self.product(u), jnp.zeros_like(u))
         return jnp.where(jnp.isfinite(image), image, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Hessians:
+    """The Hessians of `w·c` for any `w`: `of(w)` multiplies by one. Unless `active`, all are 0."""
+
+    of: Callable[[jax.Array], Callable[[jax.Array], jax.Array]]
+    active: jax.Array

@@ -11,7 +11,7 @@ from .._core.counts import tally
 from .._core.numerics import inner, magnitude
 from .._core.records import Record, Requirement
 from .._functions.term import Term
-from .._linalg.curvature import Curvature, HessianProducts
+from .._linalg.curvature import Curvature, HessianProducts, Hessians
 from .._linalg.jacobians import Dense, Jacobian
 from .._linearization.finite_sum import Components
 
@@ -31,6 +31,7 @@ class Model:
         components: The components, if `c` is a finite sum.
         linearized: The `origin`, if it is not `(x, scale)`, as in the paper's `S_{t,α}`.
         hessian: `H` as products, in a matrix-free model.
+        hessians: Those from which `Direct` chooses an `H`, if a sparse one is too dear to form.
     """
 
     h: Term
@@ -45,6 +46,7 @@ class Model:
     components: Components | None = None
     linearized: tuple[jax.Array, jax.Array] | None = None
     hessian: HessianProducts | None = None
+    hessians: Hessians | None = None
 
     @property
     def origin(self) -> tuple[jax.Array, jax.Array]:
@@ -184,6 +186,7 @@ class Step(NamedTuple):
         solved: Whether the subsolver reached the accuracy, or the best that rounding allows.
         tally: The operations done.
         notes: New notes for the next `Guess`, if there are any.
+        hvp: `H u`, if the subsolver chose `H` from the model's `hessians`.
     """
 
     z: jax.Array
@@ -196,6 +199,7 @@ class Step(NamedTuple):
     solved: jax.Array
     tally: jax.Array
     notes: Any = None
+    hvp: jax.Array | None = None
 
     @classmethod
     def nothing(cls, model: Model, guess: Guess) -> "Step":

@@ -174,6 +174,10 @@ def _wants_correction(setup: Setup, memory: Memory, trial: Trial, ratio: jax.Arr
 def _wants_curvature(setup: Setup, memory: Memory, trial: Trial) -> jax.Array:
     """Choose the model that would have predicted better (Dennis, Gay and Welsch, 1981)."""
     problem, proposal = setup.problem, memory.proposal
+    if setup.has_newton_steps:
+        # Where the curvature does not matter, conjugate gradients find that out in one product.
+        slow = (trial.actual > 0) & (trial.actual < constants.SLOW_FALL * memory.value)
+        return memory.curved | slow
     available = setup.is_matrix_free or setup.has_hot_loop or problem.c.has_hessian
     if problem.h.function._has_linear_part or not available:
         return memory.curved

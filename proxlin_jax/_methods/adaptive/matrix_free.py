@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..._core.counts import tally
 from ..._core.numerics import divide, magnitude
 from ..._linalg.conjugate_gradients import Linear
-from ..._linalg.curvature import HessianProducts
+from ..._linalg.curvature import HessianProducts, Hessians
 from ..._linalg.norms import probe_norms
 from ..._linearization.point import Scales
 from ..._runtime.control import when
@@ -58,6 +58,15 @@ def with_hessian_products(
 ) -> tuple[Model, jax.Array]:
     """Give the model the curvature of `c` if the subsolver can use it, and tally the operations."""
     problem = setup.problem
+    if setup.has_newton_steps:
+        c, scale = memory.in_units(problem.c), model.scale
+
+        def of(w: jax.Array) -> Linear:
+            product = c.hessian_products(memory.origin, w)
+            return lambda u: product(u / scale) / scale
+
+        active = memory.curved & (memory.outcome != Outcome.CORRECTING)
+        return dataclasses.replace(model, hessians=Hessians(of, active)), tally(active, c=1)
     if not (setup.subsolver._takes_hessian(problem.h) and problem.c.has_hessian_products):
         return model, tally()
     hessian = HessianProducts(_hvp(setup, memory, local, model.scale), memory.curved)

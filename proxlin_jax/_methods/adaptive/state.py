@@ -10,10 +10,12 @@ import jax.numpy as jnp
 
 from ..._core.numerics import divide
 from ..._linalg.curvature import Curvature
+from ..._linalg.sparse_factor import is_drawn_out
 from ..._linearization.point import Point
 from ..._linearization.problem import Composite
 from ..._linearization.smooth_map import SmoothMap
 from ..._subsolvers.choice import is_small
+from ..._subsolvers.direct import Direct
 from ..._subsolvers.model import Subsolver
 from ..base import Tolerance
 from . import constants
@@ -56,6 +58,14 @@ class Setup:
         """Whether a Hessian would cost about as much as all the passes of a hot loop."""
         m, n = self.problem.c.shape
         return isinstance(m, int) and m * n * n > constants.DEAR_HESSIAN
+
+    @functools.cached_property
+    def has_newton_steps(self) -> bool:
+        """Whether conjugate gradients can add to a sparse step a Hessian that is not formed."""
+        c = self.problem.c
+        if c.pattern is None or c.has_hessian or not isinstance(self.subsolver, Direct):
+            return False
+        return is_drawn_out(c.pattern) and c.has_hessian_products
 
     @functools.cached_property
     def needs_damping(self) -> bool:

@@ -132,7 +132,7 @@ def _accuracy(setup: Setup, memory: Memory, wanted: jax.Array) -> Accuracy:
 
 def _proposal(setup: Setup, memory: Memory, model: Model, step: Step, scales: Scales) -> Proposal:
     """Say what the subsolver's step predicts."""
-    h, hvp = model.h, model.hvp(step.u)
+    h, hvp = model.h, model.hvp(step.u) if step.hvp is None else step.hvp
     linear = -h.change(model.c, step.image) - model.g_change(step.z)
     columns, residual = scales.columns / model.scale, step.residual - model.damping * step.u
     w_size = scales.w
@@ -187,7 +187,7 @@ def graded(
     if h.is_smooth and setup.is_large_and_sparse:
         least_gain += constants.CREEPING * jnp.sqrt(rtol) * objective
         # Redundant unknowns drift on rounding errors for ever, so here a step's effect counts too.
-        short |= offer <= rtol**2 * objective
+        short |= offer <= rtol**2 * objective + jnp.where(rtol > 0, rounding, 0)
     nonnegative = h.function._ignores_zeros and (g is None or g.function._is_set)
     no = jnp.asarray(False)
     return Proposal(
