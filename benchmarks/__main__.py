@@ -30,6 +30,7 @@ _FLOAT64 = (
     "phase_speed",
     "bundle_speed",
     "graph_speed",
+    "pose_speed",
     "control_speed",
     "power_speed",
     "smoothing_scaling",

@@ -1,8 +1,6 @@
 """Pose graphs in the plane and in space, beside GTSAM."""
 
-import importlib.util
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,6 +8,7 @@ import jax.numpy as jnp
 
 import proxlin_jax as pl
 
+from . import gtsam_peer
 from .harness import Timed, compiled, once, race, to_cost
 from .problems import pose_graph, sphere
 from .report import Report
@@ -25,30 +24,10 @@ def _ours(residual: Callable[..., jax.Array], start: Any, graph: Any) -> Timed:
     return compiled(solve, start, 1000)
 
 
-def _gtsam(path: Path, *, spatial: bool) -> dict[str, Timed]:
-    """Return its two methods, on its own residual and with the first pose anchored."""
-    if importlib.util.find_spec("gtsam") is None:
-        return {}
-    import gtsam  # noqa: PLC0415
-
-    graph, start = gtsam.readG2o(str(path), spatial)
-    noise = gtsam.noiseModel.Unit.Create(6 if spatial else 3)
-    prior = gtsam.PriorFactorPose3 if spatial else gtsam.PriorFactorPose2
-    graph.add(prior(0, start.atPose3(0) if spatial else start.atPose2(0), noise))
-
-    def solve(method: Any) -> tuple[int, float]:
-        (optimizer := method(graph, start)).optimize()
-        return optimizer.iterations(), optimizer.error()
-
-    methods = {"Gauss-Newton": gtsam.GaussNewtonOptimizer}
-    methods["Levenberg-Marquardt"] = gtsam.LevenbergMarquardtOptimizer
-    return {name: Timed(solve, (method,), 0.0, solve(method)) for name, method in methods.items()}
-
-
 def _compare(report: Report, name: str, module: Any) -> Timed:
     whole, peers = (
         _ours(module.residual, *module.load()),
-        _gtsam(module.path(), spatial=module is sphere),
+        gtsam_peer.runs(module.path(), spatial=module is sphere),
     )
     near = to_cost(whole, (1 + _GTSAM_TOLERANCE) * whole.result.value, rounds=1)
     race(whole, near, *peers.values(), rounds=3)
@@ -57,10 +36,10 @@ def _compare(report: Report, name: str, module: Any) -> Timed:
         value, status = f"{2 * run.result.value:.6f}", pl.Status(int(run.result.status)).name
         report.row(title, run.seconds, run.result.steps, value, status, run.compile)
     for title, run in peers.items():
-        steps, cost = run.result
+        steps, cost, *_ = run.result
         report.row(f"GTSAM, {title}", run.seconds, steps, f"{2 * cost:.6f}", None, None)
     if not peers:
-        report.note("GTSAM is skipped: it comes with the `bench` extra.")
+        report.note(gtsam_peer.SKIPPED)
     return whole
 
 

@@ -1,6 +1,7 @@
 """Prox-linear methods in JAX for `min g(x) + h(c(x))`, with `g` and `h` convex and `c` smooth."""
 
 from ._core.counts import Counts
+from ._core.manifolds import Manifold, UnitVector
 from ._core.status import Status
 from ._entry.batch import batch
 from ._entry.covariance import covariance
@@ -91,6 +92,7 @@ __all__ = [
     "LinearRate",
     "LinfNorm",
     "Logistic",
+    "Manifold",
     "Max",
     "Method",
     "Minimum",
@@ -114,6 +116,7 @@ __all__ = [
     "Status",
     "Subproblem",
     "Subscheme",
+    "UnitVector",
     "batch",
     "certificate",
     "covariance",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._core.counts import Counts
+from ._core.manifolds import described
 from ._core.status import Status, explanation
 from ._core.trees import PyTree
 
@@ -111,7 +112,7 @@ class Solution:
             return f"Solution(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
         title, messages = self._headline("Solution")
         rows = {
-            "x": str(jax.tree.map(_Brief, self.x)),
+            "x": described(self.x, _Brief),
             **{name: str(_Brief(array)) for name, array in self._extras().items()},
             "value": _span(self.value, ".8g"),
             "stationarity": _span(self.stationarity, ".2g"),

@@ -37,7 +37,11 @@ def rotations(quaternions: jax.Array) -> jax.Array:
 
 def residual(poses: jax.Array, graph: Graph) -> jax.Array:
     """Return each edge's error in position, and its chordal error in rotation."""
-    place, facing = poses[:, :3], rotations(poses[:, 3:])
+    return errors(poses[:, :3], rotations(poses[:, 3:]), graph)
+
+
+def errors(place: jax.Array, facing: jax.Array, graph: Graph) -> jax.Array:
+    """Return the same, given the positions and the rotation matrices."""
     moved = place[graph.j] - place[graph.i] - jnp.einsum("eab,eb->ea", facing[graph.i], graph.shift)
     turned = (facing[graph.j] - facing[graph.i] @ graph.turn).reshape(-1, 9)
     return jnp.concatenate([graph.weights[:, :1] * moved, graph.weights[:, 1:] * turned], axis=1)
@@ -48,12 +52,17 @@ def path() -> Path:
     return data_file("pose_graph/sphere2500.g2o", "the sphere2500 data set")
 
 
-def load(poses: int = 2500) -> tuple[np.ndarray, Graph]:
+def information_of(edges: np.ndarray) -> np.ndarray:
+    """Return each edge's information matrix, of which a g2o file gives the upper triangle."""
+    upper = np.zeros((len(edges), 6, 6))
+    upper[:, *np.triu_indices(6)] = edges[:, 9:]
+    return upper + np.triu(upper, 1).swapaxes(1, 2)
+
+
+def load(poses: int = 2500, file: Path | None = None) -> tuple[np.ndarray, Graph]:
     """Return the start and the graph, cut down to its first `poses`."""
-    vertices, edges = read_g2o(path(), poses)
-    information = np.zeros((len(edges), 6, 6))
-    information[:, *np.triu_indices(6)] = edges[:, 9:]
-    information += np.triu(information, 1).swapaxes(1, 2)
+    vertices, edges = read_g2o(file or path(), poses)
+    information = information_of(edges)
     blocks = np.stack([information[:, :3, :3], information[:, 3:, 3:]], axis=1)
     weights = np.sqrt([3, 1.5] / np.trace(np.linalg.inv(blocks), axis1=2, axis2=3))
     turn = np.asarray(rotations(edges[:, 5:9]))

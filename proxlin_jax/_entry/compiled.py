@@ -1,5 +1,6 @@
 """What surrounds the body of every entry point."""
 
+import dataclasses
 import functools
 import re
 import warnings
@@ -97,6 +98,11 @@ def _run_off(problem: Problem, settings: Settings, solution: Solution, *, is_pro
     if not runs_in_python((problem, solution)):
         return ""
     with solver_config():
+        if problem._chart is not None:
+            # Only the ordinary unknowns are examined, so the others start where they ended.
+            chart = problem._chart.around(solution.x)
+            problem = problem._in(chart, chart.centre(problem._x0))
+            solution = dataclasses.replace(solution, x=chart.centre(solution.x))
         found = run_off(problem, solution, compiled_model, is_program=is_program)
     return found and (
         f"The solve ran off toward infinity: {found}. The objective levels off in that direction "

@@ -13,6 +13,7 @@ from .._linearization.call import Call, traced_call
 from .._linearization.problem import Problem, as_unknowns, check_call, smooth_map_of
 from .._runtime.sharding import on_their_device
 from .._statistics.marginal import marginal
+from .charts import centred
 from .compiled import compiled_small
 
 
@@ -43,6 +44,7 @@ def covariance(
         x: The solution, or its point.
         args: Further arguments of `residual`.
         of: A smooth function of `x`, such as `lambda poses: poses[7]`. None means all of `x`.
+            For a pose's tangent, pass `lambda pose: (estimate.inverse() @ pose).log()`.
         sparse: See `solve`.
 
     Returns:
@@ -60,6 +62,12 @@ def covariance(
 
 @compiled_small
 def _covariance(problem: Problem, of: Call | None) -> jax.Array:
+    if problem._chart is not None:
+        chart, start = centred(problem._chart, problem._x0)
+        problem, of = (
+            problem._in(chart, start),
+            chart.as_call() if of is None else chart.composed(of),
+        )
     composite = problem._composite()
     c, x = composite.c, composite.x0
     jacobian, gradients = c.matrix(x)[1], jnp.eye(x.size, dtype=x.dtype)

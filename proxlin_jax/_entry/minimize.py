@@ -27,6 +27,7 @@ from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .auxiliary import with_aux, without_aux
+from .charts import in_charts
 from .compiled import compiled, compiled_small, finish
 from .constraints import (
     pattern_with_limits,
@@ -121,7 +122,7 @@ def minimize(
     problem = Problem(c, x0, Linear(), box)
     settings = Settings.of(**options)
     if sparse is not False and (sparse is not None or _may_suit_barrier(problem, settings)):
-        problem._pattern = program_pattern(problem._c, problem._x0, sparse)
+        problem._pattern = program_pattern(*problem._to_detect(sparse))
     result = finish(with_starts(_minimize, starts), problem, settings, names=names)
     if limited:
         eq, ineq = result.eq_multipliers, result.ineq_multipliers
@@ -177,14 +178,28 @@ def _may_suit_barrier(problem: Problem, settings: Settings) -> bool:
 
 
 def _minimize(problem: Problem, settings: Settings) -> Minimum:
+    if problem._chart is not None:
+        return in_charts(_solve, _conclude, problem, settings)
+    return _conclude(problem, *_solve(problem, settings))
+
+
+def _solve(problem: Problem, settings: Settings) -> tuple[Solution, Round]:
+    """Return the solution, which has no derivative yet, and the rest of the last round."""
     if runs_in_python((problem, settings)):
         end = _last_round(problem, settings)
-        return _with_multipliers(end.solution, end.violation)
-    if (primals := known_primals((problem, settings))) is None:
-        return _differentiable(problem, _in_one_program(problem, settings, None))
-    with jax.core.eval_context():
-        end = _last_round(*primals)
-    return _differentiable(problem, end)
+    elif (primals := known_primals((problem, settings))) is None:
+        end = _in_one_program(problem, settings, None)
+    else:
+        with jax.core.eval_context():
+            end = _last_round(*primals)
+    assert end.solution is not None
+    return end.solution, end._replace(solution=None)
+
+
+def _conclude(problem: Problem, solution: Solution, end: Round) -> Minimum:
+    if runs_in_python((problem, solution)):
+        return _with_multipliers(solution, end.violation)
+    return _differentiable(problem, end._replace(solution=solution))
 
 
 def _last_round(problem: Problem, settings: Settings) -> Round:

@@ -20,6 +20,7 @@ from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .auxiliary import with_aux, without_aux
+from .charts import in_charts
 from .compiled import compiled, finish
 from .scipy_names import check_options
 from .starts import with_starts
@@ -62,7 +63,8 @@ def solve(
             if its operations, its Python numbers or the shapes of its arrays are new.
         x0: The start: an array or a pytree of arrays, real or complex. A list of numbers becomes
             one array. A start outside the domain of `g` is projected onto it. An earlier `Solution`
-            gives a warm start, with its dual point and step size.
+            gives a warm start, with its dual point and step size. jaxlie's groups and a `Manifold`
+            stay on their manifolds.
         h: A finite convex function of `c(x)`, or a pytree of them with one per subtree.
         g: The same for `x`, except that it may be or include a set. None means 0.
         args: Further arguments of `c`. Arrays and floats are traced; anything else is static.
@@ -94,6 +96,8 @@ def solve(
 
 def run(problem: Problem, settings: Settings) -> Solution:
     """Solve. Outside `jit` and `vmap`, compile no more than this solve turns out to need."""
+    if problem._chart is not None:
+        return in_charts(_run_in_chart, _conclude_in_chart, problem, settings)
     if (primals := known_primals((problem, settings))) is not None:
         with jax.core.eval_context():
             solution = run(*primals)
@@ -106,6 +110,14 @@ def run(problem: Problem, settings: Settings) -> Solution:
     # A factorisation is compiled only if a matrix-free start hands over to it.
     solution, unfinished, carry = _first_phase(problem, settings)
     return _second_phase(problem, settings, carry) if unfinished else solution
+
+
+def _run_in_chart(problem: Problem, settings: Settings) -> tuple[Solution, None]:
+    return run(problem, settings), None
+
+
+def _conclude_in_chart(problem: Problem, solution: Solution, _: None) -> Solution:
+    return solution if runs_in_python(problem) else _differentiable(problem, solution)
 
 
 @compiled

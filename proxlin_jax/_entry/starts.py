@@ -13,10 +13,12 @@ from .._core.numerics import epsilon
 from .._core.status import Status
 from .._core.trees import PyTree, as_inexact, broadcast, ravel, unravel, without_derivative
 from .._functions.catalogue.sets import Box
+from .._linearization.chart import Chart
 from .._linearization.problem import Problem
 from .._methods.driver import Settings
 from .._methods.stepwise.loop import runs_in_python
 from .._solution import Solution
+from .charts import centred
 from .compiled import compiled, compiled_small
 
 S = TypeVar("S", bound=Solution)
@@ -67,7 +69,7 @@ def with_starts(
 
 def _search_in_python(plan: _Plan, problem: Problem, settings: Settings) -> tuple[PyTree, Any]:
     """Reuse the programs of a single solve, which costs less than compiling a loop."""
-    starts = jax.device_get(_scattered(plan, problem._x0, problem._g, settings.key))
+    starts = jax.device_get(_starts(plan, problem, settings.key))
     each = (jax.tree.map(lambda a, k=k: a[k], starts) for k in range(plan.count))
     outcomes = [_outcome(plan.solve(problem._with(x0=start), settings), np) for start in each]
     return _winner(starts, _Outcome(*map(np.stack, zip(*outcomes, strict=True))))
@@ -80,7 +82,7 @@ def _search(plan: _Plan, problem: Problem, settings: Settings) -> tuple[PyTree, 
     def attempt(start: PyTree) -> _Outcome:
         return _outcome(plan.solve(problem._with(x0=start), settings), jnp)
 
-    starts = _scattered(plan, problem._x0, problem._g, settings.key)
+    starts = _starts(plan, problem, settings.key)
     # On a CPU, solves that ran together would all take as long as the one from the worst start.
     together = None if jax.default_backend() == "cpu" else plan.count
     return _winner(starts, jax.lax.map(attempt, starts, batch_size=together))
@@ -113,9 +115,21 @@ def _winner(starts: PyTree, outcomes: _Outcome) -> tuple[PyTree, jax.Array]:
     return jax.tree.map(lambda a: a[k], starts), count
 
 
+def _starts(plan: _Plan, problem: Problem, key: jax.Array | None) -> PyTree:
+    """Return the given start and the others, along a new first axis."""
+    if problem._chart is None:
+        return _scattered(plan, problem._x0, problem._g, key)
+    chart, start = centred(problem._chart, problem._x0)
+    return _points(chart, _scattered(plan, start, problem._g, key))
+
+
+@compiled_small
+def _points(chart: Chart, coordinates: PyTree) -> PyTree:
+    return jax.vmap(chart.__call__)(coordinates)
+
+
 @compiled_small
 def _scattered(plan: _Plan, x0: PyTree, g: Any, key: jax.Array | None) -> PyTree:
-    """Return the given start and the others, along a new first axis."""
     x0, key = as_inexact(x0), jax.random.key(0) if key is None else key
     x, box = ravel(x0), g if isinstance(g, Box) else Box()
     if jnp.iscomplexobj(x):

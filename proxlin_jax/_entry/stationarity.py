@@ -11,6 +11,7 @@ from .._core.conversion import warn_of_rounding
 from .._core.numerics import norm
 from .._core.records import check, nonnegative, positive
 from .._core.trees import PyTree, as_inexact, ravel
+from .._linearization.chart import check_no_manifolds
 from .._linearization.problem import Problem
 from .._methods.paper.constants import constant
 from .._methods.paper.prox_linear import ProxLinear, prox_linear_step
@@ -36,6 +37,7 @@ def prox_gradient(
     6.0
     """
     problem = Problem(c, x, h, g, args=args)
+    check_no_manifolds(problem._x0, "prox_gradient")
     warn_of_rounding(problem, stacklevel=2)
     return _prox_gradient(problem, ProxLinear(t))
 

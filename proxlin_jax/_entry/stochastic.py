@@ -13,6 +13,7 @@ import optax
 from .._core.conversion import warn_of_rounding
 from .._core.records import check, positive
 from .._core.trees import PyTree
+from .._linearization.chart import check_no_manifolds
 from .._linearization.problem import Problem, check_call
 from .._methods.paper.prox_linear import ProxLinear, prox_linear_step
 from .._subsolvers.choice import minibatch_subsolver
@@ -71,6 +72,7 @@ def stochastic_prox_linear(
             raise ValueError("Pass the parameters: `update(None, state, params, args=minibatch)`.")
         t = learning_rate(state.count) if callable(learning_rate) else learning_rate
         problem = Problem(c, params, h, g, args=args)
+        check_no_manifolds(problem._x0, "stochastic_prox_linear")
         warn_of_rounding(problem, stacklevel=2)
         step = _step(problem, t, subsolver)
         return step, optax.ScaleByScheduleState(optax.safe_increment(state.count))

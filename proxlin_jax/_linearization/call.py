@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._core.manifolds import described
 from .._core.packing import Packed
 from .._core.readings import unchanged, widened, with_first_reading
 from .._core.trees import PyTree, as_inexact
@@ -64,7 +65,7 @@ def traced_as_given(function: Callable[..., PyTree], x: PyTree, args: tuple[Any,
     except Exception as error:
         error.add_note(
             f"This happened while tracing your function with unknowns like the start, of shapes "
-            f"{jax.tree.map(jnp.shape, x)}. It must accept those and any `args`, use `jax.numpy` "
+            f"{described(x, jnp.shape)}. It must accept those and any `args`, use `jax.numpy` "
             "and `jnp.where` on them, and return arrays. Wrap NumPy code in `GreyBox`. Pass a "
             "pandas column or a masked array as an argument: one that is captured is not converted."
         )

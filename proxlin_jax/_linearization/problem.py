@@ -11,6 +11,7 @@ import numpy as np
 from .._core.arrays import as_floats
 from .._core.conversion import ARRAY_TYPES, as_arrays, as_numbers, require_numbers
 from .._core.layout import Layout
+from .._core.manifolds import has_manifolds
 from .._core.records import is_valid
 from .._core.trees import PyTree, as_inexact
 from .._functions.base import ConvexFunction
@@ -30,9 +31,10 @@ from .._linalg.pattern import Pattern
 from .._runtime.rerolling import rerolled
 from .._solution import Solution
 from .call import Call, traced_call, traced_sum
+from .chart import Chart, on_ordinary_unknowns
 from .finite_sum import Components, FiniteSum
 from .grey_box import GreyBox
-from .patterns import pattern_of
+from .patterns import as_matrix, pattern_of, sparsity_of
 from .singularities.rewrite import guarded
 from .smooth_map import SmoothMap
 from .tracing import flattened, layouts_of
@@ -93,7 +95,7 @@ class Problem:
     new problem when something that it reads has changed.
     """
 
-    _PARTS = ("_c", "_sum", "_x0", "_h", "_g", "_pattern", "_warm")
+    _PARTS = ("_c", "_sum", "_x0", "_h", "_g", "_pattern", "_warm", "_chart")
 
     def __init__(
         self,
@@ -112,6 +114,8 @@ class Problem:
         self._x0 = as_unknowns(x0)
         self._h = with_static_unit_weight(as_function(h, "h"))
         self._g = None if g is None else as_function(g, "g")
+        self._g = on_ordinary_unknowns(self._g, self._x0)
+        self._chart = Chart.of(self._x0) if has_manifolds(self._x0) else None
         if self._h._has_domain:
             raise ValueError(
                 "`h` must be finite everywhere, but it contains a set. To constrain `x`, pass the "
@@ -127,7 +131,7 @@ class Problem:
         self._pattern = None
         if sparse is not False and sparse is not None:
             linear = self._h._has_linear_part
-            self._pattern = pattern_of(self._c, self._x0, sparse, linear=linear, objective=False)
+            self._pattern = pattern_of(*self._to_detect(sparse), linear=linear, objective=False)
 
     @property
     def c(self) -> Callable[[PyTree], PyTree]:
@@ -175,10 +179,31 @@ class Problem:
         problem._x0, problem._warm, problem._c = x0, None, self._c if c is None else c
         return problem
 
+    def _in(self, chart: Chart, start: PyTree) -> Self:
+        """Return the ordinary problem whose unknowns are the coordinates of a chart."""
+        problem = self._with(x0=start, c=chart.composed(self._c))
+        problem._chart, problem._warm = None, self._warm
+        if self._sum is not None:
+            terms, data = self._sum
+            component = jax.tree_util.Partial(_in_chart, terms.component, chart)
+            problem._sum = dataclasses.replace(terms, component=component), data
+        return problem
+
+    def _to_detect(self, sparse: Any) -> tuple[Call, PyTree, Any]:
+        """Return `c`, the start and the argument `sparse`, for the unknowns that a method sees."""
+        if (chart := self._chart) is None:
+            return self._c, self._x0, sparse
+        start = chart.centre(self._x0)
+        if not isinstance(sparse, bool | np.bool_ | None):
+            sparse, to_points = as_matrix(sparse), sparsity_of(chart.as_call(), start)
+            sparse = sparse @ to_points if sparse.shape[1] == to_points.shape[0] else sparse
+        return chart.composed(self._c), start, sparse
+
     def _composite(self) -> Composite:
-        """Flatten the problem."""
+        """Flatten the problem. A point on a manifold counts as the arrays that it holds."""
         h, x0 = self._h, as_inexact(self._x0)
-        c, x_layout, y_layout = smooth_map_of(self._c, x0, self._pattern)
+        pattern = self._pattern if self._chart is None else None
+        c, x_layout, y_layout = smooth_map_of(self._c, x0, pattern)
         x = x_layout.flatten(x0)
         components = None
         if self._sum is not None:
@@ -195,6 +220,10 @@ class Problem:
             components=components,
             warm=None if self._warm is None else _warm(*self._warm, y_layout),
         )
+
+
+def _in_chart(component: Callable[..., PyTree], chart: Chart, u: PyTree, *row: Any) -> PyTree:
+    return component(chart(u), *row)
 
 
 def smooth_map_of(c: Call, x0: PyTree, pattern: Pattern | None) -> tuple[SmoothMap, Layout, Layout]:

@@ -14,6 +14,7 @@ from .._core.numerics import epsilon
 from .._core.records import Record, is_valid
 from .._core.status import Status, first_status
 from .._core.trees import PyTree
+from .._linearization.chart import check_no_manifolds
 from .._linearization.problem import Composite, Problem
 from .._runtime.control import select
 from .._runtime.solver_config import solver_config
@@ -166,6 +167,7 @@ class Method(Record):
 
     def init(self, problem: Problem, *, key: jax.Array | None = None) -> State:
         """Return the state at the problem's start, projected onto the domain of `g`."""
+        check_no_manifolds(problem._x0, "init")
         with solver_config():
             return self._init(problem._composite().requiring(is_valid(self)), key)
 

@@ -14,6 +14,8 @@ from .base import Method, State, Tolerance
 class _Flattened(Problem):
     """A `Problem` that stands for one that is already flattened."""
 
+    _x0 = None
+
     def __init__(self, composite: Composite) -> None:
         self._flat = composite
 

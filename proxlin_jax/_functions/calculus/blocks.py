@@ -30,7 +30,7 @@ class Blocks(Builtin):
 
     def __post_init__(self) -> None:
         vars(self)["functions"] = jax.tree.map(
-            lambda part: _Zero() if part is None else adapt(part, "functions"),
+            lambda part: Zero() if part is None else adapt(part, "functions"),
             self.functions,
             is_leaf=lambda part: part is None or has_prox(part),
         )
@@ -134,7 +134,7 @@ class Blocks(Builtin):
         return None if any(part is None for part in parts) else concatenate(parts)
 
 
-class _Zero(Linear):
+class Zero(Linear):
     """The zero function, which is also the set of all points."""
 
     _is_set = True
