@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 import proxlin_jax as pl
 from proxlin_jax._core.counts import Counts
 from proxlin_jax._core.layout import Layout
+from proxlin_jax._core.routing import MOST_SLOTS
 from proxlin_jax._functions.term import Term
 from proxlin_jax._linalg.curvature import Curvature
 from proxlin_jax._linalg.jacobians import Dense
-from proxlin_jax._subsolvers.active_set.method import MOST_SLOTS, ActiveSet, Notes
+from proxlin_jax._subsolvers.active_set.method import ActiveSet, Notes
 from proxlin_jax._subsolvers.model import Accuracy, Guess, Model
 
 M, N = 24, 5

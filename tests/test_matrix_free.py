@@ -19,7 +19,7 @@ A, NOISE = RNG.normal(size=(300, 100)), RNG.normal(size=300)
 
 @pytest.fixture(autouse=True)
 def _never_factorised(monkeypatch):
-    monkeypatch.setattr("proxlin_jax._subsolvers.choice._MOST_DENSE_ENTRIES", 0)
+    monkeypatch.setattr("proxlin_jax._core.routing.MOST_DENSE_ENTRIES", 0)
 
 
 def test_nonnegative_least_squares_ends_exactly_on_its_bounds():

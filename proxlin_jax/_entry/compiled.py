@@ -24,6 +24,7 @@ from .._runtime.progress_bar import notice_of_compiling
 from .._runtime.sharding import on_their_device, with_inferred_sharding
 from .._runtime.solver_config import solver_config
 from .._solution import Solution, SolveWarning
+from .plan import log_plan
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Solution)
@@ -69,6 +70,7 @@ def finish(
     """
     arguments = problem, settings, *rest
     warn_of_rounding(arguments, stacklevel=4)
+    log_plan(problem, settings, is_program=not isinstance(names, str))
     with original_errors(), notice_of_compiling(settings.progress and is_eager()):
         solution = on_their_device(function)(*arguments)
         if isinstance(solution.status, jax.core.Tracer):

@@ -96,9 +96,9 @@ class Chart(NamedTuple):
         return jax.tree.map(jnp.subtract, self._curved(u), self.origins)
 
     def _replaced(self, tree: PyTree, curved: list[Any]) -> PyTree:
-        (nodes, structure), others = jax.tree.flatten(tree, is_leaf=is_manifold), iter(curved)
-        pairs = zip(nodes, self.is_curved, strict=True)
-        return structure.unflatten(node if mark is None else next(others) for node, mark in pairs)
+        pairs, others = zip(unknowns_of(tree), self.is_curved, strict=True), iter(curved)
+        nodes = [node if mark is None else next(others) for node, mark in pairs]
+        return jax.tree.unflatten(jax.tree.structure(tree, is_leaf=is_manifold), nodes)
 
 
 def _retracted(pair: tuple[list[Any], list[jax.Array]]) -> list[Any]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from .._core import routing
 from .._core.layout import Layout
 from .._core.trees import PyTree
 from .._linalg.pattern import Pattern, outliers
@@ -16,10 +17,6 @@ from .._runtime.jaxprs import can_trace
 from .._runtime.program import is_traced_function
 from .call import Call
 from .detection.propagation import HiddenIndicesError, detect
-
-# A Hessian takes two passes through `c` for each colour. Unless `h` has a linear part, steps can do
-# without one, and it is formed only for rows and colours up to these numbers.
-_MOST_IN_A_ROW, _MOST_COLOURS = 10, 24
 
 # A pattern pays if it has no more colours than this share of its columns.
 _PAYING_COLOURS = 0.25
@@ -111,9 +108,11 @@ def pattern_of(c: Call, x0: PyTree, sparse: Any, *, linear: bool, objective: boo
 
     def make() -> Pattern:
         pattern = Pattern(matrix, long & reversible)
-        if hessian is not False and (linear or pattern.width <= _MOST_IN_A_ROW):
+        if hessian is not False and (linear or pattern.width <= routing.MOST_IN_A_CURVED_ROW):
             entries = pattern.graph if hessian is True else hessian
-            pattern.set_hessian(_symmetric(entries, matrix.shape[1] if linear else _MOST_COLOURS))
+            pattern.set_hessian(
+                _symmetric(entries, matrix.shape[1] if linear else routing.MOST_HESSIAN_COLOURS)
+            )
         return pattern
 
     return _PATTERNS.get((_key(matrix), _key(hessian), reversible, linear, objective), make)

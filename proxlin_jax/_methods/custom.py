@@ -24,7 +24,7 @@ class _Flattened(Problem):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Custom(Method):
+class Custom(Method):
     """A user's method. Its arrays and floats are traced, and its other attributes are static."""
 
     method: Packed
@@ -53,4 +53,4 @@ def adapted(method: Method) -> Method:
     package = __name__.partition(".")[0]
     modules = (getattr(call, "__module__", None) or "" for call in (method.init, method.step))
     is_builtin = all(module.partition(".")[0] == package for module in modules)
-    return method if is_builtin else _Custom(Packed.of(method))
+    return method if is_builtin else Custom(Packed.of(method))

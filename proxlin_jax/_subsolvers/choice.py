@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 
+from .._core import routing
 from .._functions.term import Term
 from .._linearization.smooth_map import SmoothMap
-from .active_set.method import MOST_SLOTS, ActiveSet
+from .active_set.method import ActiveSet
 from .conjugate.subsolver import ConjugateGradient
 from .direct import Direct
 from .fast_gradient import FastGradient
@@ -14,13 +15,6 @@ from .interior_point import InteriorPoint
 from .model import Subsolver
 from .newton import Newton
 from .proximal_step import ProximalStep
-
-# Below this many unknowns, a factorisation is cheaper than the iterations it would replace.
-_FEWEST_UNKNOWNS_FOR_PRODUCTS = 100
-# A dense solve holds a few arrays of `n (m + n)` numbers.
-_MOST_DENSE_ENTRIES = 2**24
-# The limit when there are few unknowns, or when a dense solve is forced: 2 GiB an array in float64.
-_MOST_FORCED_ENTRIES = 2**28
 
 
 class Plan(NamedTuple):
@@ -53,30 +47,30 @@ def _warm_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
     (m, n), fitting = c.shape, c.pattern is None and not h.function._has_linear_part
     if fitting and not h.is_smooth and ActiveSet()._unsupported(h, g) is None:
         slots = n + jax.eval_shape(h.plq).cost.size
-        if slots <= min(m, MOST_SLOTS):
+        if slots <= min(m, routing.MOST_SLOTS):
             return ActiveSet()
     return dense_subsolver(h, g)
 
 
 def is_small(m: int, n: int) -> bool:
     """Tell whether a Jacobian of this shape is always factorised."""
-    return n < _FEWEST_UNKNOWNS_FOR_PRODUCTS and n * (m + n) <= _MOST_FORCED_ENTRIES
+    return n < routing.FEWEST_UNKNOWNS_FOR_PRODUCTS and n * (m + n) <= routing.MOST_FORCED_ENTRIES
 
 
 def fits_densely(c: SmoothMap) -> bool:
     """Tell whether a subsolver that factorises has small enough arrays."""
     m, n = c.shape
-    few = n < _FEWEST_UNKNOWNS_FOR_PRODUCTS
-    limit = _MOST_FORCED_ENTRIES if few else _MOST_DENSE_ENTRIES
+    few = n < routing.FEWEST_UNKNOWNS_FOR_PRODUCTS
+    limit = routing.MOST_FORCED_ENTRIES if few else routing.MOST_DENSE_ENTRIES
     return c.pattern is not None or n * (m + n) <= limit
 
 
 def _factorizing(c: SmoothMap, subsolver: Subsolver) -> Plan:
     m, n = c.shape
-    if c.pattern is None and n * (m + n) > _MOST_FORCED_ENTRIES:
+    if c.pattern is None and n * (m + n) > (limit := routing.MOST_FORCED_ENTRIES):
         raise ValueError(
             f"A dense solve of {n} unknowns and {m} residuals needs arrays of {n * (m + n):,} "
-            f"numbers, and the memory limit is {_MOST_FORCED_ENTRIES:,}. Pass `sparse=True`, or "
+            f"numbers, and the memory limit is {limit:,}. Pass `sparse=True`, or "
             "solve matrix-free: leave the subsolver to the method, or choose `FastGradient()`. "
             "That needs a `c` that `jax.vjp` can differentiate."
         )
@@ -94,7 +88,7 @@ def exact_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
 
 def minibatch_subsolver(c: SmoothMap) -> Subsolver | None:
     """Return a cheap subsolver for a step that is noisy anyway, or None for the exact one."""
-    many = c.shape[1] >= _FEWEST_UNKNOWNS_FOR_PRODUCTS
+    many = c.shape[1] >= routing.FEWEST_UNKNOWNS_FOR_PRODUCTS
     return FastGradient(max_steps=50) if many and c.has_products else None
 
 
@@ -114,7 +108,7 @@ def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Pla
     free = ConjugateGradient if ConjugateGradient()._unsupported(h, g) is None else FastGradient
     if not fits_densely(c) and c.has_products:
         return Plan(free(), None)
-    if n < _FEWEST_UNKNOWNS_FOR_PRODUCTS or c.pattern is not None or not c.has_products:
+    if n < routing.FEWEST_UNKNOWNS_FOR_PRODUCTS or c.pattern is not None or not c.has_products:
         return _factorizing(c, _warm_subsolver(c, h, g))
     # One dense solve costs about as much as `n` products.
     return Plan(free(max_steps=n), dense_subsolver(h, g))

@@ -33,6 +33,8 @@ class _Factor(NamedTuple):
 class Band(OnDevice):
     """`levels` numbers each unknown's block, and is −1 on the border."""
 
+    title = "cyclic reduction, on the device"
+
     def __init__(self, pattern: Pattern, levels: np.ndarray) -> None:
         super().__init__(pattern)
         self._level, self._offset, self._border = levels, ranks(levels + 1), int(np.sum(levels < 0))

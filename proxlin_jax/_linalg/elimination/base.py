@@ -38,6 +38,9 @@ class Parts(NamedTuple):
 class Elimination(abc.ABC):
     """Factorises the matrices of one pattern."""
 
+    #: Its name in the log of a plan.
+    title: str = "on the device"
+
     def __init__(self, pattern: Pattern) -> None:
         self._pattern = pattern
 

@@ -17,6 +17,8 @@ from .libraries import best_library
 class OnHost(Elimination):
     """The factor stays with the library. In its place travel the matrix's entries, as words."""
 
+    title = "sparse Cholesky, on the host"
+
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
         self._upper = scipy.sparse.csc_matrix(scipy.sparse.triu(pattern.graph), dtype=float)

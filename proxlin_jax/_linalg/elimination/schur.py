@@ -41,6 +41,8 @@ class Schur(OnDevice):
         density: The share of its blocks that `Zᵀ Z` could fill.
     """
 
+    title = "Schur complement, on the device"
+
     def __init__(self, pattern: Pattern, blocks: np.ndarray, kept: np.ndarray) -> None:
         super().__init__(pattern)
         self._block, self._kept, self._offset = blocks, kept, ranks(2 * blocks + kept)

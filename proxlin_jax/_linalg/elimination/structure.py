@@ -4,27 +4,26 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from ..._core import routing
 from ..indexing import ranks
 from ..pattern import Pattern, outliers
 from .band import Band
 from .base import OnDevice
 from .schur import Schur
 
-_WIDEST_BAND = 32
-_LARGEST_BLOCK = 16
-# A larger Schur complement is factorised densely only if it is not mostly zeros.
-_SMALL_COMPLEMENT, _LARGEST_COMPLEMENT, _LEAST_DENSITY = 256, 8192, 0.1
-
 
 def on_device(pattern: Pattern) -> OnDevice | None:
     """Return the cheaper of the factorisations in JAX, or None if the graph suits neither."""
     candidates: list[OnDevice] = []
-    if (band := Band(pattern, _levels(pattern.graph))).width <= _WIDEST_BAND:
+    if (band := Band(pattern, _levels(pattern.graph))).width <= routing.WIDEST_BAND:
         candidates.append(band)
     blocks, kept = _independent_blocks(pattern.graph)
-    if kept.sum() <= _LARGEST_COMPLEMENT:
+    if kept.sum() <= routing.LARGEST_COMPLEMENT:
         schur = Schur(pattern, blocks, kept)
-        if schur.order <= _SMALL_COMPLEMENT or schur.density >= _LEAST_DENSITY:
+        if (
+            schur.order <= routing.SMALL_COMPLEMENT
+            or schur.density >= routing.LEAST_COMPLEMENT_DENSITY
+        ):
             candidates.append(schur)
     return min(candidates, key=lambda candidate: candidate.cost, default=None)
 
@@ -67,18 +66,18 @@ def _independent_blocks(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, np.n
     _, first, block, sizes = np.unique(sums, True, True, True)
     links = graph[first][:, first]
     neighbours, starts = links.indices.tolist(), links.indptr.tolist()
-    barred = (sizes > _LARGEST_BLOCK).tolist()
+    barred = (sizes > routing.LARGEST_BLOCK).tolist()
     for k in np.lexsort((first, np.diff(graph.indptr)[first])).tolist():
         if not barred[k]:
             for other in neighbours[starts[k] : starts[k + 1]]:
                 barred[other] = True
             barred[k] = False
     kept = np.array(barred)[block]
-    if kept.sum() <= _LARGEST_BLOCK:
+    if kept.sum() <= routing.LARGEST_BLOCK:
         block[kept] = 0
     else:
         # Cut the blocks that are kept to one usual size.
-        size = min(np.bincount(sizes[block[kept]]).argmax(), _LARGEST_BLOCK)
+        size = min(np.bincount(sizes[block[kept]]).argmax(), routing.LARGEST_BLOCK)
         block[kept] = block[kept] * block.size + ranks(block)[kept] // size
     for side in (kept, ~kept):
         block[side] = np.unique(block[side], return_inverse=True)[1]

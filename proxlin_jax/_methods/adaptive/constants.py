@@ -43,9 +43,9 @@ ROUGH_STEPS = 3  # Nor in a hot loop's first steps, whose residuals are no guide
 ESCAPE_SHARE = 0.1  # The first step from a saddle point aims at this share of the objective,
 ESCAPE_SHRINK = 100.0  # and each later pair, one for each sign, at this much less.
 MOST_ESCAPES = 10
-DEAR_HESSIAN = 2**17  # Where `m n²` is more, a hot loop avoids the Hessian.
-FEWEST_PLAIN_STEPS = 10  # It then goes without for this long, since most fits end sooner,
-NUDGE = 0.01  # and breaks symmetries by an error of this share in its first step.
+# Where the Hessian is dear, the hot loop goes without it for this long, since most fits end sooner.
+FEWEST_PLAIN_STEPS = 10
+NUDGE = 0.01  # It then breaks symmetries by an error of this share in its first step.
 FEWEST_NUDGED_STEPS = 3  # A fit that ends sooner may have started on a saddle point.
 
 # Stagnation. A pass without visible progress adds `WASTED` to a count, or 1 if it learnt something.

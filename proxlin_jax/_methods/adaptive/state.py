@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._core import routing
 from ..._core.numerics import divide
 from ..._linalg.curvature import Curvature
 from ..._linalg.sparse_factor import is_drawn_out
@@ -18,7 +19,6 @@ from ..._subsolvers.choice import is_small
 from ..._subsolvers.direct import Direct
 from ..._subsolvers.model import Subsolver
 from ..base import Tolerance
-from . import constants
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Setup:
     def spares_hessians(self) -> bool:
         """Whether a Hessian would cost about as much as all the passes of a hot loop."""
         m, n = self.problem.c.shape
-        return isinstance(m, int) and m * n * n > constants.DEAR_HESSIAN
+        return isinstance(m, int) and m * n * n > routing.DEAR_HESSIAN
 
     @functools.cached_property
     def has_newton_steps(self) -> bool:

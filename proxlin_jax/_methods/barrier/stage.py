@@ -5,18 +5,17 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
+from ..._core import routing
 from ..._core.counts import Counts, tally
 from ..._core.numerics import epsilon
 from ..._linearization.problem import Composite
+from ..._linearization.smooth_map import SmoothMap
 from ..._subsolvers.choice import fits_densely, is_small
 from ..adaptive.method import Adaptive
 from ..driver import Loop, Settings
 from ..penalty import Round, first_round, penalized
 from .method import Barrier
 from .region import Region
-
-# With fewer unknowns, Sℓ1QP steps are as quick, and reach a solution more surely.
-_FEWEST_UNKNOWNS = 32
 
 
 def may_suit_barrier(
@@ -26,13 +25,19 @@ def may_suit_barrier(
     if type(settings.method) is not Adaptive or settings.method.subsolver is not None:
         return False
     large = sparse or not is_small(0, unknowns)
-    return large or (unknowns >= _FEWEST_UNKNOWNS and 2 * equations() >= unknowns)
+    enough = unknowns >= routing.FEWEST_UNKNOWNS_FOR_BARRIER
+    return large or (enough and 2 * equations() >= unknowns)
+
+
+def suits_barrier(c: SmoothMap) -> bool:
+    """Tell whether its Newton matrix can be formed. A dense program also needs a constraint."""
+    return fits_densely(c) and c.has_hessian and (c.pattern is not None or c.shape[0] > 1)
 
 
 def barrier_round(problem: Composite, settings: Settings) -> Round:
     """Return the first round. It has a solution, and is not `going`, if the barrier finds one."""
     first, c = first_round(problem), problem.c
-    if not (fits_densely(c) and c.has_hessian and (c.pattern is not None or c.shape[0] > 1)):
+    if not suits_barrier(c):
         return first
     settings = dataclasses.replace(settings, method=Barrier())
     loop = Loop(penalized(problem, first.weights), settings)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from ..._core import routing
 from ..._core.layout import Layout
 from ..._core.trees import is_complex
 from ..._linearization.problem import Problem, check_warm
@@ -17,9 +18,6 @@ from ..driver import Settings
 from . import programs
 from .model import CompiledModel, Query
 from .programs import Next, Skeleton
-
-# With a larger Jacobian, moving it between the two programs costs more than a compilation saves.
-_MOST_ENTRIES = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Stepwise:
         padded = h._ignores_zeros and not any(map(np.ndim, jax.tree.leaves(h)))
         if (model := CompiledModel.of(problem._c, problem._x0, padded=padded)) is None:
             return None
-        if model.outline.rows * model.outline.columns > _MOST_ENTRIES:
+        if model.outline.rows * model.outline.columns > routing.MOST_STEPWISE_ENTRIES:
             return None
         if padded and is_complex(model.y_layout.like()) and not h._is_square:
             # In a padded vector, `h` would see real and imaginary parts as separate entries. That

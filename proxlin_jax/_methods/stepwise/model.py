@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from ..._core import routing
 from ..._core.arrays import padded_length
 from ..._core.counts import tally
 from ..._core.layout import Layout
@@ -23,10 +24,6 @@ from ..._runtime.cache import PREFIX, SMALL, top_level_jit
 from ..._runtime.kernel import run_as_one_kernel
 from ..._subsolvers.choice import is_small
 from ..adaptive.evaluation import Request, evaluate
-
-# Do not pad if the Jacobian would have more entries than this. Within a few solves, the arithmetic
-# on the padding would cost more than the compilation that it saves.
-_MOST_PADDED_ENTRIES = 2**17
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +112,7 @@ class CompiledModel:
         if not is_small(m, n) or calls_grey_box(traced.jaxpr.jaxpr):
             return None
         rows = padded_length(m) if padded else m
-        outline = Outline(rows if rows * n <= _MOST_PADDED_ENTRIES else m, n, x_layout.dtype)
+        outline = Outline(rows if rows * n <= routing.MOST_PADDED_ENTRIES else m, n, x_layout.dtype)
 
         def model(head: jax.Array, w: jax.Array, *leaves: Any) -> tuple[Any, ...]:
             return run_as_one_kernel(lambda: answer(head, w, leaves))

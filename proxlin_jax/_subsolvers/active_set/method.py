@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._core import routing
 from ..._core.counts import tally
 from ..._core.numerics import epsilon, inner
 from ..._functions.term import Term
@@ -18,9 +19,6 @@ from .breakpoints import least_along
 from .kinks import Kinks
 from .working_set import FREE, WorkingSet
 
-#: The most unknowns, auxiliary ones included. A cold start takes a few steps for each, so larger
-#: models go to the interior-point method.
-MOST_SLOTS = 16
 _STEPS_PER_SLOT = 40
 # Along a search direction, the working set's residuals should not change. Any rate of change below
 # this multiple of the largest of theirs is rounding error, and is set to 0.
@@ -72,7 +70,7 @@ class ActiveSet(Subsolver):
         return None if fits else "real, piecewise linear `h` and `g`, with `g` separable"
 
     def _blank_notes(self, h: Term) -> Notes:
-        return Notes(jnp.zeros(MOST_SLOTS, jnp.int32), jnp.asarray(False))
+        return Notes(jnp.zeros(routing.MOST_SLOTS, jnp.int32), jnp.asarray(False))
 
     def _prepare(self, model: Model, guess: Guess, examining: jax.Array) -> Model:
         if (curvature := model.curvature) is not None:
@@ -96,7 +94,7 @@ class ActiveSet(Subsolver):
             (start, _price(kinks, start)),
         )
         step = kinks.step(*_refined(kinks, end, prices.multipliers))
-        indices = jnp.pad(jnp.maximum(end.working.slots + 1, 0), (0, MOST_SLOTS - slots))
+        indices = jnp.pad(jnp.maximum(end.working.slots + 1, 0), (0, routing.MOST_SLOTS - slots))
         notes = Notes(indices, _is_sharp(kinks, end.working, prices.multipliers))
         operations = tally(end.taken + 1, jvp=1, vjp=2, inner_steps=1) + tally(factorizations=1)
         solved = step.solved & ~prices.going
