@@ -46,6 +46,7 @@ _FLOAT64 = (
 )
 _ON_REQUEST = (
     "fit_statistics",
+    "outliers",
     "pair_accuracy",
     "cutest_tuning",
 )

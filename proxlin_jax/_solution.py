@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 import jax
@@ -63,6 +64,8 @@ class Solution:
         history: The course of the solve, if `history=True`.
         reached: With `starts`, how many of them ended as well as this one. Otherwise None.
         aux: With `has_aux=True`, the second result of the function at `x`. Otherwise None.
+        outliers: With `graduated=True`, which residuals are larger than `f_scale` at `x`. It is
+            shaped like them, less any `loss_axis`. Otherwise None.
     """
 
     x: PyTree
@@ -76,6 +79,7 @@ class Solution:
     history: History | None
     reached: jax.Array | None = dataclasses.field(default=None, kw_only=True)
     aux: PyTree = dataclasses.field(default=None, kw_only=True)
+    outliers: PyTree = dataclasses.field(default=None, kw_only=True)
 
     @property
     def success(self) -> jax.Array:
@@ -107,6 +111,11 @@ class Solution:
             title = f"{kind}, a batch of shape {self.status.shape}: {', '.join(shares)}"
         return title, [f"{s.name}: {explanation(s, self.value.dtype)}" for s in statuses if s]
 
+    def _outlier_count(self) -> str:
+        marks, batch = jax.tree.leaves(jax.device_get(self.outliers)), self.status.ndim
+        count = sum(np.sum(mark, tuple(range(batch, mark.ndim))) for mark in marks)
+        return f"{_span(count, 'd')} of {sum(math.prod(mark.shape[batch:]) for mark in marks)}"
+
     def __repr__(self) -> str:
         if not self._is_known():
             return f"Solution(x={self.x!r}, value={self.value!r}, status={self.status!r}, ...)"
@@ -118,6 +127,8 @@ class Solution:
             "stationarity": _span(self.stationarity, ".2g"),
             "steps": _span(self.steps, "d"),
         }
+        if self.outliers is not None:
+            rows["outliers"] = self._outlier_count()
         if self.reached is not None:
             rows["reached"] = f"by {_span(self.reached, 'd')} of the starts"
         return "\n  ".join(
@@ -152,7 +163,7 @@ class _Brief:
         return np.array2string(self._array, max_line_width=200, precision=6, threshold=8)
 
 
-def _span(array: jax.Array, style: str) -> str:
+def _span(array: Any, style: str) -> str:
     values = np.ravel(array)
     if not values.size:
         return "none"

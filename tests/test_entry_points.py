@@ -186,7 +186,7 @@ def test_cone_constraint_by_distance():
         (lambda: pl.least_squares(jnp.sin, 1.0, jac="2-point"), TypeError, "`jac`.*JAX"),
         (lambda: pl.least_squares(jnp.sin, 1.0, ftol=1e-3), TypeError, "Use `rtol`"),
         (lambda: pl.least_squares(jnp.sin, 1.0, method="trf"), TypeError, "`method`"),
-        (lambda: pl.least_squares(jnp.sin, 1.0, loss="tukey"), ValueError, "`loss`"),
+        (lambda: pl.least_squares(jnp.sin, 1.0, loss="welsch"), ValueError, "`loss`"),
         (lambda: pl.least_squares(jnp.sin, 1.0, f_scale=0), ValueError, "`f_scale`"),
         (lambda: pl.least_squares(jnp.sin, 1.0, bounds=(2, 1)), ValueError, "`bounds`"),
         (lambda: pl.curve_fit(decay, T, Y, [1, 1], maxfev=9), TypeError, "`max_steps`"),

@@ -39,7 +39,8 @@ _MESSAGES = {
         "No step lowers the objective, but the point is not stationary. Rounding may hide the "
         "remaining progress, as when unknowns are redundant or badly scaled: fix or rescale them, "
         "or try another start. If `c` has a kink, such as `abs` or `maximum`, move that into `h`. "
-        "If `c` has a custom derivative, check that it is right."
+        "If `c` has a custom derivative, check that it is right. If a robust loss has levelled "
+        "off for every residual, raise `f_scale` or pass `graduated=True`."
     ),
     Status.NONFINITE: (
         "The objective or the Jacobian of `c` is NaN or infinite. Check the data and the start, "

@@ -1,15 +1,17 @@
 """Fitting a model to data, with standard errors."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
-from .._core.conversion import check_flag
+from .._core.conversion import as_numbers, check_flag, split_mask
 from .._core.trees import PyTree
 from .._functions.named_losses import Loss
 from .._linearization.patterns import as_matrix
@@ -24,7 +26,8 @@ from .fit_data import pose
 from .fit_orthogonal import run_orthogonal
 from .fit_parameters import default_start, read_bounds, read_start
 from .fit_statistics import check_level, fitted
-from .least_squares import warped
+from .graduation import with_graduation
+from .least_squares import warped, with_ceiling
 from .scipy_names import check_options
 from .solve import run
 from .starts import with_starts
@@ -44,6 +47,7 @@ def curve_fit(
     fixed: Any = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
+    graduated: bool = False,
     nan_policy: Literal["omit"] | None = None,
     profile: ArrayLike | None = None,
     starts: int | None = None,
@@ -73,7 +77,7 @@ def curve_fit(
         fixed: The names or positions of parameters that keep their starting values. A dictionary
             gives each name True or False, or the value to hold it at.
         loss: "poisson" for counts, whose `value` is half the deviance, or a loss of
-            `least_squares`. See there for `f_scale`, `starts` and `options` too.
+            `least_squares`. See there for `f_scale`, `graduated`, `starts` and `options` too.
         nan_policy: "omit" leaves out the points where `ydata`, `sigma` or `xdata` is NaN. The last
             axes of an array in `xdata` must then be those of `ydata`. It works under `vmap`.
         profile: A confidence level, such as 0.95, for the profile intervals `lower` and `upper`.
@@ -88,6 +92,7 @@ def curve_fit(
     counted = isinstance(loss, str) and loss == "poisson"
     chosen = Loss("linear" if counted else loss, f_scale)
     _check_combination(loss, ydata, sigma, sigma_x, profile)
+    solve = with_graduation(run if sigma_x is None else run_orthogonal, graduated, loss)
     check_flag(absolute_sigma, "absolute_sigma", traced=True)
     given = read_start(model, p0, fixed)
     parameters, omit = given.parameters, nan_policy == "omit"
@@ -107,7 +112,7 @@ def curve_fit(
         fitted,
         problem,
         Settings.of(**options),
-        with_starts(run if posed.points is None else run_orthogonal, starts),
+        with_ceiling(with_starts(solve, starts), chosen, posed.data.present),
         posed,
         chosen,
         counted or (False if absolute_sigma is None else absolute_sigma),
@@ -115,6 +120,8 @@ def curve_fit(
         names="the residual at ydata",
         unknowns=lambda k: f"`{parameters.names[parameters.free[k]]}`",
     )
+    if graduated and isinstance(ydata, Mapping):
+        fit = dataclasses.replace(fit, outliers=_by_set(fit.outliers, ydata))
     return _in_form_of(parameters, start, fit)
 
 
@@ -139,6 +146,13 @@ def _for_residuals(pattern: Any, parameters: Parameters, counted: bool) -> Any:
         pattern = pattern[:, parameters.free]
     # Empty bins share one more residual.
     return scipy.sparse.vstack([pattern, np.ones((int(counted), pattern.shape[1]), bool)])
+
+
+def _by_set(joined: jax.Array, ydata: Mapping[Any, Any]) -> dict[Any, jax.Array]:
+    """Split a vector with an entry for each point into the shapes of the data sets."""
+    shapes = {key: np.shape(as_numbers(split_mask(y)[0], "ydata")) for key, y in ydata.items()}
+    parts = jnp.split(joined, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
+    return {key: part.reshape(shapes[key]) for key, part in zip(shapes, parts, strict=True)}
 
 
 def _in_form_of(parameters: Parameters, start: Any, fit: Fit) -> Fit:

@@ -176,6 +176,8 @@ class Fit(Solution):
                 unit = fit._factor / fit._stderr[:, None]
                 notes += strong_correlations(names, unit @ unit.T)
             notes += [f"{fit.reached} of the starts reached this fit"] * (fit.reached is not None)
+        if fit.outliers is not None:
+            notes.append(f"outliers: {fit._outlier_count()}")
         flags = {
             "fixed": marks == FIXED,
             "at a bound": marks == AT_BOUND,

@@ -79,6 +79,9 @@ def fitted(
         rows = Linearized(*_padded(*_linearized(residual, solution), posed.data.present))
     else:
         solution, rows = _for_counts(posed, solution)
+    if loss.is_warped and np.ndim(loss.f_scale):
+        scales = jnp.broadcast_to(jnp.asarray(loss.f_scale), posed.data.y.shape)
+        loss = dataclasses.replace(loss, f_scale=jnp.resize(scales, rows.r.shape))
     start, box = problem._x0, problem._g
     found = _estimates(rows, p, start, solution.status, valid, box, loss, absolute_sigma)
     fit = Fit(
@@ -92,7 +95,7 @@ def fitted(
     )
     if level is None:
         return fit
-    best = dataclasses.replace(best, status=found.status, history=None, reached=None)
+    best = dataclasses.replace(best, status=found.status, history=None, reached=None, outliers=None)
     quiet = dataclasses.replace(settings, history_length=None, progress=False)
     exact = absolute_sigma if loss.name == "linear" else False
     lower, upper = _profile(problem, quiet, best, found, exact, level)

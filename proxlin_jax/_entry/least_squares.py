@@ -1,14 +1,17 @@
 """Nonlinear least squares with SciPy's losses and bounds."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
+from .._core.numerics import epsilon
+from .._core.status import Status, first_status
 from .._core.trees import PyTree
-from .._functions.named_losses import Loss
+from .._functions.named_losses import CEILINGS, Loss
 from .._linearization.call import Call, traced_call
 from .._linearization.patterns import as_matrix, sparsity_of
 from .._linearization.problem import Problem, as_unknowns, check_call, within
@@ -16,7 +19,8 @@ from .._methods.driver import Settings
 from .._runtime.sharding import on_their_device
 from .._solution import Solution
 from .auxiliary import with_aux, without_aux
-from .compiled import finish
+from .compiled import compiled_small, finish
+from .graduation import Solve, with_graduation
 from .scipy_names import as_box, check_options
 from .solve import run
 from .starts import with_starts
@@ -28,7 +32,32 @@ def warped(residual: Call, loss: Loss) -> Call:
 
 
 def _warped(x: PyTree, residual: Call, loss: Loss) -> PyTree:
-    return jax.tree.map(loss.warp, residual(x))
+    return loss.warp(residual(x))
+
+
+def with_ceiling(solve: Solve, loss: Loss, present: Any = None) -> Solve:
+    """Return a function like `solve` that fails where a bounded loss is at its maximum."""
+
+    def checked(problem: Problem, settings: Settings) -> Solution:
+        found = solve(problem, settings)
+        status = _stalled_at_ceiling(found.status, found.value, found.dual, loss, present)
+        return dataclasses.replace(found, status=status)
+
+    return checked if loss.name in CEILINGS else solve
+
+
+@compiled_small
+def _stalled_at_ceiling(
+    status: jax.Array, value: jax.Array, like: PyTree, loss: Loss, present: Any
+) -> jax.Array:
+    def total(leaf: jax.Array, scale: jax.Array) -> jax.Array:
+        squares = jnp.broadcast_to(scale**2, leaf.shape)
+        squares = squares if loss.axis is None else jnp.min(squares, loss.axis, initial=jnp.inf)
+        return jnp.sum(squares, where=present)
+
+    squares = sum(jax.tree.leaves(jax.tree.map(total, like, loss.scales(like))))
+    flat = value > (1 - epsilon(value) ** 0.5) * CEILINGS[loss.name] * squares / 2
+    return first_status(((status == int(Status.SUCCESS)) & flat, Status.STALLED), otherwise=status)
 
 
 def _for_norms(residual: Call, x0: PyTree, loss: Loss, sparse: Any) -> Any:
@@ -60,8 +89,9 @@ def least_squares(
     has_aux: bool = False,
     bounds: Any = None,
     loss: str = "linear",
-    f_scale: ArrayLike = 1.0,
+    f_scale: PyTree = 1.0,
     loss_axis: int | None = None,
+    graduated: bool = False,
     starts: int | None = None,
     sparse: Any = False,
     **options: Any,
@@ -78,11 +108,15 @@ def least_squares(
         x0: The start, or an earlier solution.
         args: Further arguments of `residual`.
         bounds: `(lower, upper)`, each a scalar, an array or a pytree like `x0`.
-        loss: One of SciPy's "linear", "huber", "soft_l1", "cauchy" and "arctan"; or "l1" for
-            `Σ |r|`, or "linf" for `max |r|`.
-        f_scale: The residual at which one of SciPy's robust losses starts to level off.
+        loss: One of SciPy's "linear", "huber", "soft_l1", "cauchy" and "arctan"; "geman_mcclure"
+            or "tukey", as in GTSAM; or "l1" for `Σ |r|`, or "linf" for `max |r|`.
+        f_scale: The residual at which a robust loss starts to level off. It may be an array or a
+            pytree like the residuals, where `inf` exempts a residual from the loss.
         loss_axis: The loss acts on each norm along this axis of every array, in place of each
             entry. So it weighs a whole edge or sighting, as Ceres's weighs a residual block.
+        graduated: Whether to start with a wide loss and narrow it to `f_scale`, so that gross
+            outliers need no good start. The loss must be "geman_mcclure", "tukey", "cauchy" or
+            "arctan". The result's `outliers` marks the residuals that end beyond `f_scale`.
         starts: See `solve`, as for `sparse` and `has_aux`.
         **options: `method`, `rtol`, `atol`, `max_steps`, `key`, `history` and `progress`, as in
             `solve`.
@@ -93,11 +127,12 @@ def least_squares(
     check_options(options)
     check_call("residual", residual, args)
     chosen, box = Loss(loss, f_scale, loss_axis), as_box(bounds, x0)
+    solve = with_ceiling(with_starts(with_graduation(run, graduated, loss), starts), chosen)
     output = within(without_aux("residual", residual, has_aux), box, is_residual=True)
     call = traced_call(output, as_unknowns(x0), args)
     if loss_axis is not None:
         sparse = _for_norms(call, as_unknowns(x0), chosen, sparse)
     problem = Problem(warped(call, chosen), x0, chosen.h(), box, sparse=sparse)
     settings = Settings.of(**options)
-    solution = finish(with_starts(run, starts), problem, settings, names="residual(x)")
+    solution = finish(solve, problem, settings, names="residual(x)")
     return with_aux(solution, residual, args) if has_aux else solution

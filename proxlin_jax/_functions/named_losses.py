@@ -3,18 +3,18 @@
 import dataclasses
 import functools
 import numbers
+import operator
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from .._core.conversion import ARRAY_TYPES
 from .._core.numerics import epsilon, norm
 from .._core.records import Record, Requirement, positive
-from .._core.trees import broadcast_to, real_dtype
+from .._core.trees import PyTree, broadcast_to, per_leaf
 from .._runtime.expressions import sealed
 from .base import ConvexFunction
 from .catalogue.losses import Huber
@@ -43,10 +43,22 @@ _CURVED = {
     ),
     "cauchy": _Rho((-1 / 2, 1 / 3), jnp.log1p, lambda a, y: 2 * jnp.log(a) + jnp.log1p(y)),
     "arctan": _Rho((0, -1 / 3), jnp.arctan, lambda _, y: jnp.pi / 2 - jnp.arctan(y)),
+    "geman_mcclure": _Rho((-1, 1), lambda z: z / (1 + z), lambda _, y: 1 / (1 + y)),
+    # (1 − (1 − z)³) / 3 up to 1, and constant from there on.
+    "tukey": _Rho(
+        (-1, 1 / 3), lambda z: z * (1 + z * (z / 3 - 1)), lambda a, _: jnp.full_like(a, 1 / 3)
+    ),
 }
+NONCONVEX = tuple(name for name in _CURVED if name != "soft_l1")
+# The limits of ρ, for the losses that reach them so fast that a poor start can have no slope.
+CEILINGS = {"geman_mcclure": 1.0, "tukey": 1 / 3}
 _NAMES = ("linear", "huber", *_CURVED, "l1", "linf")
 # Huber's loss of one number is convex, and needs a warp only to act on a norm.
 _RHO = {"huber": _Rho((0, 0), lambda z: z, lambda a, _: 2 * a - 1), **_CURVED}
+
+
+def _as_float(number: Any) -> Any:
+    return float(number) if isinstance(number, int) else number
 
 
 @functools.cache
@@ -59,11 +71,12 @@ def _norm(name: str) -> ConvexFunction:
 class Loss(Record):
     """A loss `Σ f_scale² ρ(r² / f_scale²) / 2`, written as `h(warp(r))` with `h` convex.
 
-    With an `axis`, `r` is each norm along it.
+    With an `axis`, `r` is each norm along it. A warped loss may have an `f_scale` for each
+    residual, and is `r² / 2` where that is infinite.
     """
 
     name: str
-    f_scale: ArrayLike
+    f_scale: PyTree
     axis: int | None = None
 
     _static = ("name", "axis")
@@ -76,15 +89,20 @@ class Loss(Record):
             )
         if isinstance(self.axis, bool) or not isinstance(self.axis, numbers.Integral | None):
             raise TypeError(f"`loss_axis` must be None or one integer; got {self.axis!r}.")
-        if self.name in _RHO and not isinstance(self.f_scale, (*ARRAY_TYPES, int, float)):
+        scales = jax.tree.leaves(self.f_scale) if self.is_warped else [self.f_scale]
+        are_numbers = scales and all(isinstance(s, (*ARRAY_TYPES, int, float)) for s in scales)
+        if self.name in _RHO and not are_numbers:
             raise TypeError(f"`f_scale` must be a number or an array; got {self.f_scale!r}.")
         if self.name == "huber" and self.axis is None and np.ndim(self.f_scale):
             raise ValueError('With `loss="huber"`, `f_scale` must be one number.')
-        if isinstance(self.f_scale, int):
-            vars(self)["f_scale"] = float(self.f_scale)
+        vars(self)["f_scale"] = jax.tree.map(_as_float, self.f_scale)
         super().__post_init__()
 
     def _requirements(self) -> list[Requirement]:
+        if self.is_warped:
+            return [
+                Requirement("`f_scale` must be positive", lambda v: v > 0, (self.f_scale,), True)
+            ]
         return [positive("f_scale", self.f_scale)]
 
     @property
@@ -100,26 +118,43 @@ class Loss(Record):
             return Huber(self.f_scale) * self.f_scale
         if self.name in _RHO:
             # An invalid weight carries a traced, invalid `f_scale` into the status.
-            return SquaredL2(2.0 * (self.f_scale > 0) - 1)  # type: ignore[operator]
+            signs = [s > 0 for s in jax.tree.leaves(self.f_scale)]
+            valid = functools.reduce(operator.and_, (s.all() if np.ndim(s) else s for s in signs))
+            return SquaredL2(2.0 * valid - 1)
         return _norm(self.name)
 
-    def warp(self, residual: jax.Array) -> jax.Array:
+    def infinitely_wide(self) -> "Loss":
+        """Return the sum of squares, as a loss that runs the same compiled code as this one."""
+        return jax.tree.map(lambda scale: scale + np.inf, self)
+
+    def scales(self, residuals: PyTree) -> PyTree:
+        """Return the part of `f_scale` for each array of residuals."""
+        leaves, structure = jax.tree.flatten(residuals)
+        scales = per_leaf(self.f_scale, residuals, "f_scale")
+        for scale, leaf in zip(scales, leaves, strict=True):
+            broadcast_to(np.broadcast_to(0, scale.shape), leaf.shape, "f_scale", np)
+        return jax.tree.unflatten(structure, scales)
+
+    def norms(self, residual: jax.Array) -> jax.Array:
+        """Return the numbers on which the loss acts, with as many axes as `residual`."""
+        return jnp.abs(residual) if self.axis is None else norm(residual, self.axis, keepdims=True)
+
+    def warp(self, residuals: PyTree) -> PyTree:
         """Return `r √(ρ(z) / z)`, a smooth function whose square is the loss."""
         if not self.is_warped:
-            return residual
+            return residuals
         if self.name == "linf":
-            return norm(residual, self.axis)
-        return cast(jax.Array, _sealed_warp(self, residual))
+            return jax.tree.map(lambda residual: norm(residual, self.axis), residuals)
+        return _sealed_warp(self, residuals)
 
-    def _warp(self, residual: jax.Array) -> jax.Array:
+    def _warp(self, residuals: PyTree) -> PyTree:
+        return jax.tree.map(self._warp_array, residuals, self.scales(residuals))
+
+    def _warp_array(self, residual: jax.Array, f_scale: jax.Array) -> jax.Array:
         (linear, quadratic), inner, outer = _RHO[self.name]
-        f_scale = jnp.asarray(self.f_scale, real_dtype(residual))
-        broadcast_to(np.broadcast_to(0, f_scale.shape), residual.shape, "f_scale", np)
-        size = (
-            jnp.abs if self.axis is None else functools.partial(norm, axis=self.axis, keepdims=True)
-        )
-        large = size(residual) > f_scale
-        ratio = jnp.where(large, 0, residual) / f_scale
+        size, exempt = self.norms, f_scale == np.inf
+        large, f_scale = size(residual) > f_scale, jnp.where(exempt, 1, f_scale)
+        ratio = jnp.where(large | exempt, 0, residual) / f_scale
         z = jnp.real(ratio * jnp.conj(ratio))
         z = z if self.axis is None else jnp.sum(z, self.axis, keepdims=True)
         small = z < epsilon(z) ** (1 / 3)
