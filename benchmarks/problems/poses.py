@@ -64,4 +64,5 @@ def load_edges(name: str) -> tuple[Edges, jaxlie.SE3]:
     """Return the `args` of `logarithms`."""
     vertices, edges = read_g2o(path(name), 5000)
     root = np.linalg.cholesky(sphere.information_of(edges), upper=True)
-    return Edges(*edges[:, :2].T.astype(int), as_poses(edges[:, 2:9]), root), as_poses(vertices[0])
+    first = as_poses(vertices[0, 1:])
+    return Edges(*edges[:, :2].T.astype(int), as_poses(edges[:, 2:9]), root), first
