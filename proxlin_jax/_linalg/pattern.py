@@ -61,7 +61,7 @@ class Pattern:
             self.run, self.index = 1, columns[None].astype(np.int32)
             self._rows = rows[:, None].astype(np.int32)
         self._flat_index = self.index.reshape(-1, 1)  # One object, and so one constant.
-        self.colours = _colours(self.short[:: self.run])
+        self.colours = colours_of(self.short[:: self.run])
         self.colour_count = int(self.colours.max()) + 1
         _check_size(self.colour_count * m, lengths)
         self.hessian: Pattern | None = None
@@ -151,7 +151,7 @@ def _repeats(index: np.ndarray, run: int) -> bool:
     return whole and all(np.array_equal(index[:, ::run], index[:, k::run]) for k in range(1, run))
 
 
-def _colours(matrix: scipy.sparse.csr_array) -> np.ndarray:
+def colours_of(matrix: scipy.sparse.csr_array) -> np.ndarray:
     """Colour the columns greedily: in order, and if that is not optimal, the fullest first."""
     columns = matrix.tocsc()
     rows, starts = columns.indices.tolist(), columns.indptr.tolist()

@@ -16,7 +16,7 @@ from .._core.numerics import epsilon
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
 from .._runtime.control import when
-from .._runtime.graph import Value, flatten
+from .._runtime.graph import Operation, Value, flatten
 from .._runtime.jaxprs import can_trace
 from .._runtime.short_sums import with_short_sums_written_out
 from .detection.propagation import detect
@@ -60,11 +60,11 @@ def by_reverse_mode(
     seeds = jnp.zeros_like(y) + jnp.tile(np.eye(run, dtype=int), count)
     slopes = jax.lax.map(with_short_sums_written_out(pull, y), jax.lax.optimization_barrier(seeds))
     sources = by_row(stages.gather(jnp.zeros_like(x) + jnp.arange(1, x.size + 1, dtype=x.dtype)))
-    entries, long = _packed(slopes, sources - 1, pattern), jnp.zeros((0, x.size), x.dtype)
+    entries, long = packed(slopes, sources - 1, pattern), jnp.zeros((0, x.size), x.dtype)
     return Sparse(entries, long, pattern), tally(c=1, vjp=run)
 
 
-def _packed(slopes: jax.Array, sources: jax.Array, pattern: Pattern) -> jax.Array:
+def packed(slopes: jax.Array, sources: jax.Array, pattern: Pattern) -> jax.Array:
     """Add each `slopes[r, e, i]` to the entry of row `r` of run `i` in column `sources[e, i]`."""
     run, width, count = slopes.shape
     columns = jnp.repeat(pattern.index, pattern.run, axis=1).reshape(-1, count, run)
@@ -83,9 +83,9 @@ def _packed(slopes: jax.Array, sources: jax.Array, pattern: Pattern) -> jax.Arra
 
 def _split(jvp: Callable[[jax.Array], jax.Array], x: jax.Array) -> _Stages | None:
     """Cut the program at its first gathers, if all of `x` goes through them unchanged."""
-    traced, start = jax.make_jaxpr(jvp)(x), Value()
-    inputs = [*map(Value, traced.consts), start]
-    operations, outputs = flatten(traced.jaxpr, inputs, lambda e: e.primitive.name == "jit")
+    if (traced := operations_of(jvp, x)) is None:
+        return None
+    operations, start, result = traced
     copies, gathers = {start}, []
     for operation in operations:
         if copies.isdisjoint(operation.inputs):
@@ -98,23 +98,41 @@ def _split(jvp: Callable[[jax.Array], jax.Array], x: jax.Array) -> _Stages | Non
             return None
     gathered = [gather.outputs[0] for gather in gathers]
     shapes = [gather.equation.outvars[0].aval for gather in gathers]
-    if traced.effects or outputs[0] in copies or not all(s.shape and s.size for s in shapes):
+    if result in copies or not all(s.shape and s.size for s in shapes):
         return None
 
-    def run(given: dict[Value, Any], wanted: list[Value]) -> list[jax.Array]:
-        """Apply every operation that these inputs allow."""
-        for operation in operations:
-            arrays = [given.get(value, value.array) for value in operation.inputs]
-            if all(array is not None for array in arrays):
-                given.update(zip(operation.outputs, operation(*arrays), strict=True))
-            if all(value in given for value in wanted):
-                break
-        return [given[value] for value in wanted]
-
     def rest(*arrays: jax.Array) -> jax.Array:
-        return run(dict(zip(gathered, arrays, strict=True)), outputs)[0]
+        return evaluated(operations, dict(zip(gathered, arrays, strict=True)), [result])[0]
 
-    return _Stages(lambda x: run({start: x}, gathered), rest, shapes) if shapes else None
+    def gather(x: jax.Array) -> list[jax.Array]:
+        return evaluated(operations, {start: x}, gathered)
+
+    return _Stages(gather, rest, shapes) if shapes else None
+
+
+def operations_of(
+    jvp: Callable[[jax.Array], jax.Array], x: jax.Array
+) -> tuple[list[Operation], Value, Value] | None:
+    """Return a map's operations, its argument and its result, or None if it has effects."""
+    traced, start = jax.make_jaxpr(jvp)(x), Value()
+    inputs = [*map(Value, traced.consts), start]
+    operations, outputs = flatten(traced.jaxpr, inputs, lambda e: e.primitive.name == "jit")
+    return None if traced.effects else (operations, start, outputs[0])
+
+
+def evaluated(
+    operations: list[Operation], given: dict[Value, Any], wanted: list[Value]
+) -> list[jax.Array]:
+    """Compute the wanted values from the given ones, by only the operations that they need."""
+    needed = set(wanted)
+    for operation in reversed(operations):
+        if needed.intersection(operation.outputs) - given.keys():
+            needed.update(operation.inputs)
+    for operation in operations:
+        if needed.intersection(operation.outputs) - given.keys():
+            arrays = [given.get(value, value.array) for value in operation.inputs]
+            given.update(zip(operation.outputs, operation(*arrays), strict=True))
+    return [given.get(value, value.array) for value in wanted]
 
 
 def _keeps_rows_apart(stages: _Stages, run: int) -> bool:

@@ -16,6 +16,7 @@ from .._linalg.sparse import Sparse
 from .._runtime.control import when
 from .._runtime.jaxprs import can_trace, linearize, value_and_derivative
 from .._runtime.short_sums import with_short_sums_written_out
+from .ends import by_ends
 from .gathers import by_reverse_mode
 from .grey_box import calls_grey_box
 
@@ -131,7 +132,8 @@ class SmoothMap:
             y, jvp = value_and_derivative(self._plain, x)
             large = pattern.colour_count * y.size > _MOST_AT_ONCE
             reverse = by_reverse_mode(jvp, x, y, pattern) if large else None
-            jacobian, operations = reverse or _by_colours(jvp, x, pattern)
+            quick = reverse or (by_ends(jvp, x, pattern) if large else None)
+            jacobian, operations = quick or _by_colours(jvp, x, pattern)
         if not (guarded or reverse):
             return y, jacobian, operations
         zero = sum(jnp.sum(jnp.sum(0 * part, -1)) for part in jax.tree.leaves(jacobian))

@@ -5,6 +5,7 @@ the vector, so few kinds of operation need a rule.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,8 +27,13 @@ class HiddenIndicesError(ValueError):
     """The pattern depends on index arrays that are traced."""
 
 
-def detect(function: Callable[[Any, Any], jax.Array], x: Any, free: Any) -> scipy.sparse.csr_array:
-    """Return the pattern of `function(x, free)` in `x`, for any `free` and any captured tracers."""
+def detect(
+    function: Callable[[Any, Any], jax.Array], x: Any, free: Any, *, choices: int = 0
+) -> scipy.sparse.csr_array:
+    """Return the pattern of `function(x, free)` in `x`, for any `free` and any captured tracers.
+
+    A traced array of indices raises an error, unless it gathers from at most `choices` entries.
+    """
 
     def forward(x: Any, free: Any, v: Any) -> Any:
         return jax.jvp(lambda x: function(x, free), (x,), (v,))[1]
@@ -37,7 +43,7 @@ def detect(function: Callable[[Any, Any], jax.Array], x: Any, free: Any) -> scip
 
     program = jax.make_jaxpr(forward if can_trace(forward, x, free, x) else transposed)(x, free, x)
     hidden = [c for c in program.consts if isinstance(c, jax.core.Tracer)] + jax.tree.leaves(free)
-    propagation = _Propagation(x.size, hides_indices=any(map(_may_be_indices, hidden)))
+    propagation = _Propagation(x.size, choices if any(map(_may_be_indices, hidden)) else math.inf)
     seeds = Value(np.arange(1, x.size + 1, dtype=np.int32))
     with jax.core.eval_context():
         (result,) = propagation.run(program, [*map(_blank, program.in_avals[:-1]), seeds])
@@ -61,8 +67,8 @@ def _blank(aval: Any, array: Any = None) -> Value:
 class _Propagation:
     """An interpreter that computes whatever is known, and the dependence of all the rest."""
 
-    def __init__(self, n: int, *, hides_indices: bool) -> None:
-        self.pool, self._hides_indices = IndexSets(n), hides_indices
+    def __init__(self, n: int, choices: float) -> None:
+        self.pool, self._most_choices = IndexSets(n), choices
 
     def run(self, program: Any, inputs: list[Value]) -> list[Value]:
         """Return a program's results. Nothing is kept from an earlier call of the same program."""
@@ -100,9 +106,9 @@ class _Propagation:
         if name in ("cond", "while", "scan"):
             return list(getattr(self, f"_{name}")(equation, operands))
         if (
-            self._hides_indices
-            and name.startswith(("gather", "scatter"))
+            name.startswith(("gather", "scatter"))
             and operands[1].known is None
+            and _choices(equation) > self._most_choices
         ):
             raise HiddenIndicesError(
                 "`sparse=True` cannot see the values of traced index arrays. Let `c` capture them "
@@ -171,7 +177,7 @@ class _Propagation:
             for k in sorted(reached):
                 numbers = n + 1 + np.arange(avals[k].size, dtype=np.int32)
                 inputs[k], n = Value(numbers.reshape(avals[k].shape)), n + numbers.size
-            inner = _Propagation(n, hides_indices=self._hides_indices)
+            inner = _Propagation(n, self._most_choices)
             outputs = [value.sets for value in inner.run(body, inputs)]
             more = {first + k for k in range(carried) if outputs[k].any()} - reached
             if not more:
@@ -187,6 +193,14 @@ class _Propagation:
             return [Value(flat[k : k + like.size].reshape(like.shape)) for k, like in parts]
 
         return step
+
+
+def _choices(equation: Any) -> float:
+    """Return the number of entries among which a gather chooses. A scatter counts as unlimited."""
+    if equation.primitive.name != "gather":
+        return math.inf
+    shape, numbers = equation.invars[0].aval.shape, equation.params["dimension_numbers"]
+    return float(math.prod(shape[axis] for axis in numbers.start_index_map))
 
 
 def _is_index(value: Value) -> bool:
