@@ -36,6 +36,18 @@ def grid(side):
     return [[i * side + j, i * side + j + 1, (i + 1) * side + j] for i, j in cells]
 
 
+def network(rng, size=900):
+    """Link each node to an earlier one, and close a few loops."""
+    links = [[k, rng.integers(k)] for k in range(1, size)]
+    return links + [rng.choice(size, 2, replace=False) for _ in range(size // 10)]
+
+
+def network_with_hubs(rng):
+    """Give the network rows of very different lengths, a sum of all, and a part of its own."""
+    hubs = [rng.choice(60, 12, replace=False) for _ in range(40)]
+    return [*network(rng), *hubs, range(900), [900, 901], [902]]
+
+
 STRUCTURES = {
     "chain": ("Band", lambda _: chain(257, 2)),
     "ring": ("Band", lambda _: [*chain(301, 1), [0, 300]]),
@@ -44,6 +56,8 @@ STRUCTURES = {
     "sightings": ("Schur", sightings),
     "shared parameters": ("Schur", lambda _: [[0, 1, 2 * k, 2 * k + 1] for k in range(1, 99)]),
     "diagonal": ("Schur", lambda _: [[k] for k in range(30)]),
+    "network": ("Network", network),
+    "network with hubs": ("Network", network_with_hubs),
     "grid": ("OnHost", lambda _: grid(40)),
 }
 

@@ -36,6 +36,11 @@ WIDEST_BAND = 32
 LARGEST_BLOCK = 16
 #: The complement is a dense matrix. Between these two orders, it must have this share of nonzeros.
 SMALL_COMPLEMENT, LARGEST_COMPLEMENT, LEAST_COMPLEMENT_DENSITY = 256, 8192, 0.1
+#: The time of a library on a graph that fills little, in multiplications: that of the calls to the
+#: host, and that for each unknown. Both are fitted to CHOLMOD and QDLDL. SuperLU takes longer.
+HOST_COST, HOST_COST_EACH = 1e6, 2400
+#: The greatest cost of a network on the device. Its list of updates takes 2 bytes for each unit.
+LARGEST_NETWORK = 2**24
 
 # --- What is compiled outside `jit` ---
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 
+from .._core import routing
 from .._core.numerics import epsilon, inner
 from .._runtime.control import while_loop
 from .conjugate_gradients import conjugate_gradients
@@ -17,6 +18,7 @@ from .curvature import Curvature
 from .elimination.band import Band
 from .elimination.base import Elimination, Parts
 from .elimination.host import OnHost
+from .elimination.network import Network
 from .elimination.schur import Schur
 from .elimination.structure import on_device
 from .pattern import Pattern
@@ -52,9 +54,21 @@ def elimination_for(pattern: Pattern, dtype: np.dtype, *, stiff: bool) -> Elimin
     Float32 cannot hold the squared condition of such a matrix, nor that of a long chain.
     """
     device = _on_device(pattern)
-    if device is None or (dtype != jnp.float64 and (stiff or isinstance(device, Band))):
-        return _on_host(pattern)
-    return device
+    if dtype == jnp.float64:
+        return _network(pattern) or device or _on_host(pattern)
+    return device if isinstance(device, Schur) and not stiff else _on_host(pattern)
+
+
+@functools.lru_cache(maxsize=4)
+def _network(pattern: Pattern) -> Network | None:
+    """Return the general factorisation on the device, if it is predicted to be the quickest."""
+    device = _on_device(pattern)
+    if isinstance(device, Band):
+        # A chain would be eliminated link by link, and only a band can mend an indefinite matrix.
+        return None
+    host = routing.HOST_COST + routing.HOST_COST_EACH * pattern.shape[1]
+    rival = host if device is None else device.cost
+    return Network.within(pattern, min(rival, routing.LARGEST_NETWORK))
 
 
 def is_drawn_out(pattern: Pattern) -> bool:
