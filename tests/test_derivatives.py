@@ -10,6 +10,8 @@ import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 import proxlin_jax as pl
+from proxlin_jax._derivatives.frame import Frame
+from proxlin_jax._derivatives.system import System
 
 T = np.linspace(0, 3, 9)
 Y = 2 * np.exp(-0.7 * T) + 0.3 + 0.2 * np.cos(7 * T)
@@ -267,3 +269,34 @@ def test_second_derivative_of_the_point():
 
 def test_start_has_no_influence():
     assert_array_equal(jax.grad(lambda x0: pl.solve(jnp.log, x0, pl.SquaredL2()).x)(2.0), 0)
+
+
+@pytest.mark.slow
+def test_gradient_of_the_value_needs_no_linear_solve(monkeypatch):
+    ran = set()
+
+    def watched(name, array):
+        """Note when compiled code computes `array`. Unused, the callback is not compiled."""
+        return jax.pure_callback(lambda a: ran.add(name) or a, array, array)
+
+    def at(*arguments, plain=Frame.at, **options):
+        frame = plain(*arguments, **options)
+        return frame._replace(scale=watched("Jacobian", frame.scale))
+
+    def solve(self, target, plain=System.solve):
+        return plain(self, target._replace(u=watched("solve", target.u)))
+
+    monkeypatch.setattr(Frame, "at", at)
+    monkeypatch.setattr(System, "solve", solve)
+
+    def least(p, lower=0.5):
+        return pl.minimize(
+            lambda x: x @ x, np.ones(2), ineq=lambda x: x[0] - p, bounds=(lower, np.inf)
+        )
+
+    assert_allclose(jax.grad(lambda p: least(p).value)(3.0), 6)
+    assert ran == set()
+    assert_allclose(jax.grad(lambda lower: least(3.0, lower).value)(0.5), 1)
+    assert "solve" not in ran
+    assert_allclose(jax.grad(lambda p: least(p).x[0])(3.0), 1)
+    assert ran == {"Jacobian", "solve"}

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .._core.layout import Layout
+from .._core.numerics import inner
 from .._functions.term import Term
 from .._linearization.problem import Composite
 from .._linearization.smooth_map import SmoothMap
@@ -76,28 +78,42 @@ def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, 
         for k, tangent in enumerate(tangents[0])
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
-    problem = family.problem(numbers, outcome.x0)
+    if not moving:
+        return answer, jax.tree.map(jnp.zeros_like, answer)
+    problem, moving = family.problem(numbers, outcome.x0), _masked(outcome.success, moving)
+
+    def slope(function: Callable[[Composite], Any], moving: dict[int, jax.Array]) -> Any:
+        def perturbed(values: dict[int, jax.Array]) -> Any:
+            return function(family.problem([values.get(k, a) for k, a in enumerate(numbers)], x))
+
+        return linearize(perturbed, {k: jnp.asarray(numbers[k]) for k in moving})(moving)
 
     def derivative(moving: dict[int, jax.Array], *, formed: bool) -> _Answer:
         conditions = Conditions(problem, x, w, formed=formed)
-
-        def perturbed(values: dict[int, jax.Array]) -> Any:
-            nearby = family.problem([values.get(k, old) for k, old in enumerate(numbers)], x)
-            return conditions.residual(nearby, conditions.point), conditions.lagrangian(nearby)
-
-        change = linearize(perturbed, {k: jnp.asarray(numbers[k]) for k in moving})
-        residual, value = change(_masked(outcome.success, moving))
+        residual, value = slope(
+            lambda near: (conditions.residual(near, conditions.point), conditions.lagrangian(near)),
+            moving,
+        )
         step = conditions.solve(residual)
-        return _masked(outcome.success, (-step.u / conditions.scale, -step.w, value))
+        return -step.u / conditions.scale, -step.w, value
 
-    if not moving:
-        return answer, jax.tree.map(jnp.zeros_like, answer)
-    free, dense = plan(problem.c, problem.h, problem.g, None)
-    if free is None or dense is None:
-        return answer, derivative(moving, formed=free is None)
-    # A problem that needed a factorisation to be solved needs one to be differentiated.
-    forms = (functools.partial(derivative, formed=formed) for formed in (True, False))
-    return answer, jax.lax.cond(outcome.factorized, *forms, moving)
+    # Outside `jit`, reverse mode computes whatever any result's derivative might need. The
+    # checkpoint puts that off to the backward pass, which knows the results that were used.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def implicit(moving: dict[int, jax.Array]) -> _Answer:
+        free, dense = plan(problem.c, problem.h, problem.g, None)
+        if free is None or dense is None:
+            return derivative(moving, formed=free is None)
+        # A problem that needed a factorisation to be solved needs one to be differentiated.
+        forms = (functools.partial(derivative, formed=formed) for formed in (True, False))
+        return cast(_Answer, jax.lax.cond(outcome.factorized, *forms, moving))
+
+    dx, dw, dvalue = implicit(moving)
+    if max(moving) < family.structure.children()[0].num_leaves:
+        # Only `c` changes, so by the envelope theorem `d value = w · dc`, which needs no Jacobian.
+        h = problem.h
+        dvalue = slope(lambda p: h.value(p.c(x)) if h.is_smooth else inner(w, p.c(x)), moving)
+    return answer, _masked(outcome.success, (dx, dw, dvalue))
 
 
 _answer.defjvp(_answer_jvp, symbolic_zeros=True)
