@@ -13,8 +13,8 @@ from .._core.numerics import divide, epsilon
 from .._linalg.jacobians import Dense, Matrix, Products
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
-from .._runtime.control import when
-from .._runtime.jaxprs import can_trace, linearize, value_and_derivative
+from .._runtime.control import stored, when
+from .._runtime.jaxprs import can_trace, hoist, linearize, value_and_derivative
 from .._runtime.short_sums import with_short_sums_written_out
 from .ends import by_ends
 from .gathers import by_reverse_mode
@@ -241,6 +241,16 @@ def _compressed(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[jax.Array, ja
         units = pattern.long[:, None] == jnp.arange(m)
         long = jax.vmap(jax.linear_transpose(jvp, x))(units.astype(x.dtype))[0]
     jvp = with_short_sums_written_out(jvp, x)
-    if len(seeds) * m <= _MOST_AT_ONCE:
-        return jax.vmap(jvp)(seeds), long
-    return jax.lax.map(jvp, seeds), long
+    if len(seeds) * m > _MOST_AT_ONCE:
+        return jax.lax.map(jvp, seeds), long
+    return _at_once(jvp, x, seeds), long
+
+
+def _at_once(jvp: Map, x: jax.Array, seeds: jax.Array) -> jax.Array:
+    """Apply a linear map to all seeds. XLA would recompute its sines and the like for each."""
+    linear, captured = hoist(jvp, x)
+    captured = [
+        stored(a, fewest=2) if isinstance(a, jax.core.Tracer) and a.dtype.kind in "fc" else a
+        for a in captured
+    ]
+    return jnp.asarray(jax.vmap(functools.partial(linear, captured))(seeds))

@@ -80,12 +80,12 @@ def computed_once(condition: jax.Array) -> jax.Array:
     return jax.lax.sqrt(condition.astype(jnp.float32)) > 0
 
 
-def stored(array: jax.Array) -> jax.Array:
-    """Return `array`. If it is large, make XLA store it instead of fusing it with its readers.
+def stored(array: jax.Array, fewest: int = _FEWEST_STORED) -> jax.Array:
+    """Return `array`. From `fewest` entries on, XLA stores it and does not fuse it with a reader.
 
     If a loop over several axes is fused with a reshape, it needs a division to find each index.
     """
-    if array.size < _FEWEST_STORED or not jax_is_tested():
+    if array.size < fewest or not jax_is_tested():
         return array
     # Import it only now, because it uses internals that an untested version of JAX may lack.
     from .xla_rewrites import hidden  # noqa: PLC0415
