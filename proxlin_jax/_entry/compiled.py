@@ -63,10 +63,12 @@ def finish(
     *rest: Any,
     names: Names = "c(x)",
     unknowns: Callable[[int], str] | None = None,
+    is_whole: bool = False,
 ) -> S:
     """Call a compiled solve, and warn of a failure or a run-off that is already known.
 
     `unknowns` gives the user's name for an entry of a vector `x`. A program has several `names`.
+    `is_whole` says that even a small solve is one program, so its model is not compiled apart.
     """
     arguments = problem, settings, *rest
     warn_of_rounding(arguments, stacklevel=4)
@@ -80,7 +82,8 @@ def finish(
     if status == Status.NONFINITE and is_eager():
         message += " " + diagnosis(problem, solution, names) + advice_on_failures(problem._c)
     if status in (Status.SUCCESS, Status.STALLED) and took_long(solution):
-        found = _run_off(problem, settings, solution, is_program=not isinstance(names, str))
+        is_program = not isinstance(names, str)
+        found = _run_off(problem, settings, solution, is_program=is_program, is_whole=is_whole)
         message = f"{message or 'SUCCESS:'} {found}" if found else message
     if unknowns is not None:
         message = re.sub(r"\bx\[(\d+)\]", lambda found: unknowns(int(found[1])), message)
@@ -89,11 +92,13 @@ def finish(
     return solution
 
 
-def _run_off(problem: Problem, settings: Settings, solution: Solution, *, is_program: bool) -> str:
+def _run_off(
+    problem: Problem, settings: Settings, solution: Solution, *, is_program: bool, is_whole: bool
+) -> str:
     """Return the warning of a solve that ran off toward infinity, or an empty string."""
 
     def compiled_model() -> Linearize | None:
-        if (stepwise := Stepwise.of(problem, settings)) is None:
+        if is_whole or (stepwise := Stepwise.of(problem, settings)) is None:
             return None
         return functools.partial(stepwise.model.linearized, problem._c)
 

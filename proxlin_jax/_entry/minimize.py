@@ -21,7 +21,7 @@ from .._methods.driver import Settings
 from .._methods.penalty import Round, first_round, penalized, solve_with_penalties
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._methods.stepwise.penalty import solve_with_penalties_stepwise
-from .._runtime.cache import known_primals
+from .._runtime.cache import Cache, known_primals
 from .._runtime.kernel import run_as_one_kernel
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
@@ -39,6 +39,8 @@ from .constraints import (
 )
 from .scipy_names import as_box, check_not_pairs, check_options
 from .starts import with_starts
+
+_SHAPES = Cache(32)
 
 
 @jax.tree_util.register_dataclass
@@ -114,16 +116,18 @@ def minimize(
     c = traced_call(_stacked, x := as_unknowns(x0), (*functions, *args))
     names = "f(x)", "eq(x)", "ineq(x)"
     if limited:
-        shapes = jax.eval_shape(Call.__call__, c, x)
+        shapes = _shapes(c, x)
         sides = sides_of(limited, shapes[-1])
         c, names = Call(with_limits, (c, sides)), ("f(x)", "equations", "inequalities")
         if not isinstance(sparse, bool | np.bool_ | None):
             sparse = pattern_with_limits(sparse, shapes, sides)
     problem = Problem(c, x0, Linear(), box)
     settings = Settings.of(**options)
-    if sparse is not False and (sparse is not None or _may_suit_barrier(problem, settings)):
+    barrier = _may_suit_barrier(problem, settings)
+    if sparse is not False and (sparse is not None or barrier):
         problem._pattern = program_pattern(*problem._to_detect(sparse))
-    result = finish(with_starts(_minimize, starts), problem, settings, names=names)
+    solve = with_starts(_minimize, starts)
+    result = finish(solve, problem, settings, names=names, is_whole=barrier)
     if limited:
         eq, ineq = result.eq_multipliers, result.ineq_multipliers
         zeros = [np.zeros(value.shape, result.value.dtype) for value in shapes[-1]]
@@ -165,6 +169,13 @@ def _stacked(x: PyTree, f: Any, eq: Any, ineq: Any, calls: Any, *args: Any) -> t
     return stacked
 
 
+def _shapes(c: Call, x: PyTree) -> Any:
+    """Return the shapes of `c(x)`. Even a repeated `eval_shape` takes as long as a small solve."""
+    leaves, structure = jax.tree.flatten((c, x))
+    key = structure, jax.enable_x64.value, *map(jax.typeof, leaves)
+    return _SHAPES.get(key, lambda: jax.eval_shape(Call.__call__, c, x))
+
+
 def _may_suit_barrier(problem: Problem, settings: Settings) -> bool:
     def count(tree: PyTree) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(tree))
@@ -172,7 +183,7 @@ def _may_suit_barrier(problem: Problem, settings: Settings) -> bool:
     return may_suit_barrier(
         settings,
         count(problem._x0),
-        lambda: count(jax.eval_shape(Call.__call__, problem._c, problem._x0)[1]),
+        lambda: count(_shapes(problem._c, problem._x0)[1]),
         sparse=problem._pattern is not None,
     )
 
