@@ -18,6 +18,9 @@ CENTRED, MOST_ERROR, FALL = 10.0, 0.3, 0.2
 JAMMED, RISE, MOST_GAP, FAR = 0.1, 5.0, 3.0, 1e-3
 TO_BOUNDARY = 0.99
 MOST_DUAL_DRIFT = 1e10
+# After a step, a slack within this factor of its inequality's value is set to that value. A larger
+# jump would leave the central path.
+SLACK_RESET = 4.0
 
 # An equation is a spring, this share of `1 / √ε` stiff. A stiffer one would drown the curvature in
 # rounding. One round of refinement makes up for its give.

@@ -1,7 +1,7 @@
 """The filter line search: a step must improve on earlier points in feasibility or in value."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,23 +31,27 @@ class Filter(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The length that was tried last, and the filter if it is taken."""
+    """The length that was tried last, with its point, and the filter if it is taken."""
 
     length: jax.Array
     found: jax.Array
     trials: jax.Array
     filter: Filter
+    point: Any
 
 
 def line_search(
-    measure: Callable[[jax.Array], Measures],
+    measure: Callable[[jax.Array], tuple[Measures, Any]],
     here: Measures,
     slope: jax.Array,
     first: Search,
     first_violation: jax.Array,
     forced: jax.Array,
 ) -> Search:
-    """Halve `first.length` until the point is acceptable. If `forced`, any finite one is."""
+    """Halve `first.length` until the point is acceptable. If `forced`, any finite one is.
+
+    `measure` takes a length, and returns the measures of its point and that point.
+    """
     (violation, value), (violations, values) = here, first.filter
     rounding = 100 * epsilon(value) * (jnp.abs(value) + 1)
     bar = (1 - constants.FEASIBILITY_GAIN) * violation, value - constants.ARMIJO * violation
@@ -60,7 +64,7 @@ def line_search(
 
     def attempt(last: Search) -> Search:
         length = jnp.where(last.trials > 0, last.length / 2, last.length)
-        new_violation, new_value = measure(length)
+        (new_violation, new_value), point = measure(length)
         new_value -= rounding
         armijo = new_value <= value + constants.ARMIJO * length * slope
         better = jnp.where(
@@ -69,7 +73,7 @@ def line_search(
         better &= jnp.all((new_violation <= violations) | (new_value <= values))
         sane = new_violation < constants.LARGEST_VIOLATION * first_violation
         found = (better | forced) & sane & jnp.isfinite(new_value)
-        return last._replace(length=length, found=found, trials=last.trials + 1)
+        return last._replace(length=length, found=found, trials=last.trials + 1, point=point)
 
     end = while_loop(lambda s: ~s.found & (s.trials < constants.MOST_HALVINGS), attempt, first)
     pairs = zip(first.filter, first.filter.adding(bar), strict=True)

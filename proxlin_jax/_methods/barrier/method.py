@@ -134,9 +134,10 @@ def _stepped(
     share = jnp.clip(1 - mu * region.count / errors.unit, constants.TO_BOUNDARY, 1 - root)
     longest = region.longest(memory.distances, step.distances, share)
 
-    def moved(length: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def moved(length: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         end = jnp.clip(y + length * step.y, region.lower, region.upper)
-        return end, memory.distances + length * step.distances
+        c = problem.c(end[:n])
+        return c, *region.reset(c, end, memory.distances + length * step.distances)
 
     def measures(c: jax.Array, y: jax.Array, distances: jax.Array) -> Measures:
         return region.violation(c, y, rows), (c[0] - mu * jnp.sum(jnp.log(distances))) / rows[0]
@@ -144,16 +145,16 @@ def _stepped(
     # Rounding would hide what a very short step gains.
     short = jnp.all(jnp.abs(step.y) < root * jnp.concatenate([region.sizes(y[:n]), rows]))
     search = line_search(
-        lambda length: measures(problem.c(moved(length)[0][:n]), *moved(length)),
+        lambda length: (measures(*(end := moved(length))), end[1:]),
         measures(c, y, memory.distances),
         step.slope / rows[0],
-        Search(longest, ~going, jnp.zeros((), int), memory.filter),
+        Search(longest, ~going, jnp.zeros((), int), memory.filter, (y, memory.distances)),
         jnp.maximum(memory.first[1], 1),
         pushed | short,
     )
     z = memory.z + region.longest(memory.z, step.z, share) * step.z
     taken = computed_once(going & search.found)
-    y, distances, z = select(taken, (*moved(search.length), z), (y, memory.distances, memory.z))
+    y, distances, z = select(taken, (*search.point, z), (y, memory.distances, memory.z))
     central, drift = mu / distances, constants.MOST_DUAL_DRIFT
     higher = raised(region, errors, memory, search.found * longest, pushed)
     tiny = ~search.found | (search.length < constants.TINY_STEP)

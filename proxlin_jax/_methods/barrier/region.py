@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._linearization.problem import Composite
+from . import constants
 
 SIGNS = np.array([[1], [-1]], np.int8)
 
@@ -56,6 +57,19 @@ class Region:
     def distances(self, y: jax.Array) -> jax.Array:
         """Return the distance to each bound, or 1 where there is none."""
         return jnp.where(self.bounded, jnp.stack([y - self.lower, self.upper - y]), 1)
+
+    def reset(
+        self, c: jax.Array, y: jax.Array, distances: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Set a slack to its inequality's value if that is near, and return `y` and `distances`.
+
+        The curvature of an inequality that holds with room to spare would otherwise count as a
+        violation, and cut the steps short.
+        """
+        s, factor = distances[0, self.n :], constants.SLACK_RESET
+        near = self.is_inequality & (s < factor * c) & (c < factor * s)
+        y = y.at[self.n :].set(jnp.where(near, c, y[self.n :]))
+        return y, distances.at[0, self.n :].set(jnp.where(near, c, s))
 
     def residual(self, c: jax.Array, y: jax.Array) -> jax.Array:
         """Return `c − s` for the constraints."""
