@@ -91,7 +91,9 @@ def main() -> None:
     _configure(options.device, options.dtype)
     report = Report(options.out, options.size)
     for name in options.names:
-        module = importlib.import_module(f"{__package__}.{name}")
+        paths = Path(__file__).parent.glob(f"*/{name}.py")
+        (group,) = {path.parent.name for path in paths} - {"problems"}
+        module = importlib.import_module(f"{__package__}.{group}.{name}")
         report.begin(name, module.__doc__)
         try:
             if options.dtype == "float64" or name in _ANY_DTYPE:

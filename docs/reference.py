@@ -11,12 +11,13 @@ import proxlin_jax as pl
 PAGE = Path(__file__).with_name("reference.md")
 # Each section's title, and the private modules whose public names it lists.
 _SECTIONS = {
-    "Entry points": ("_entry", "_plots"),
+    "Entry points": ("_entry", "_fitting", "_plots"),
     "Results": ("_solution", "_core"),
     "Convex functions": ("_functions",),
     "Kinds of `c`": ("_linearization",),
-    "Methods": ("_methods",),
-    "Subsolvers": ("_subsolvers",),
+    "Manifolds": (),
+    "Methods": ("_methods", "_paper"),
+    "Subsolvers": ("_subsolvers", "_paper.schemes"),
 }
 _RESULTS = (pl.Solution, pl.State, pl.Counts, pl.Status, Warning, tuple)
 
@@ -59,13 +60,21 @@ def _entry(name: str, value: Any) -> str:
     return "\n\n".join([text, "\n".join(members)] if members else [text])
 
 
+def _section(value: Any) -> str:
+    """Return the last section that lists the value's module."""
+    if value in (pl.Manifold, pl.UnitVector):
+        return "Manifolds"
+    module = value.__module__.partition(".")[2]
+    return [title for title, modules in _SECTIONS.items() if module.startswith(modules)][-1]
+
+
 def page() -> str:
     """Return the reference."""
     parts = ["# API reference\n\n`make reference` writes this page from the docstrings."]
     values = {name: getattr(pl, name) for name in pl.__all__}
     names = sorted(values, key=lambda name: (name[0].isupper(), name))
-    for title, modules in _SECTIONS.items():
-        chosen = [name for name in names if values[name].__module__.split(".")[1] in modules]
+    for title in _SECTIONS:
+        chosen = [name for name in names if _section(values[name]) == title]
         parts += [f"## {title}", *(_entry(name, values[name]) for name in chosen)]
     return "\n\n".join(parts) + "\n"
 

@@ -1,17 +1,18 @@
 """Prox-linear methods in JAX for `min g(x) + h(c(x))`, with `g` and `h` convex and `c` smooth."""
 
+from . import _former_names  # noqa: F401
 from ._core.counts import Counts
 from ._core.manifolds import Manifold, UnitVector
 from ._core.status import Status
 from ._entry.batch import batch
 from ._entry.covariance import covariance
-from ._entry.curve_fit import curve_fit
-from ._entry.fit import Fit
 from ._entry.least_squares import least_squares
 from ._entry.minimize import Minimum, minimize
 from ._entry.solve import solve, sparsity
 from ._entry.stationarity import Certificate, certificate, prox_gradient
 from ._entry.stochastic import stochastic_prox_linear
+from ._fitting.curve_fit import curve_fit
+from ._fitting.fit import Fit
 from ._functions.base import ConvexFunction
 from ._functions.calculus.blocks import Blocks
 from ._functions.calculus.rules import Distance, MoreauEnvelope
@@ -39,23 +40,23 @@ from ._linearization.grey_box import GreyBox
 from ._linearization.problem import Problem
 from ._methods.adaptive.method import Adaptive
 from ._methods.base import Method, State
-from ._methods.paper.accelerated import Accelerated
-from ._methods.paper.fixed_budget import FixedBudget
-from ._methods.paper.inner import DualityGap, DualStationarity, InnerSteps, LinearRate
-from ._methods.paper.prox_linear import ProxLinear
-from ._methods.paper.smoothing import Smoothing
+from ._paper.accelerated import Accelerated
+from ._paper.fixed_budget import FixedBudget
+from ._paper.inner import DualityGap, DualStationarity, InnerSteps, LinearRate
+from ._paper.prox_linear import ProxLinear
+from ._paper.schemes.auslender_teboulle import AuslenderTeboulle
+from ._paper.schemes.forms import Subproblem
+from ._paper.schemes.katyusha import Incremental, Katyusha
+from ._paper.schemes.nesterov import Nesterov
+from ._paper.schemes.prox_svrg import ProxSVRG
+from ._paper.schemes.subscheme import Subscheme
+from ._paper.smoothing import Smoothing
 from ._plots import plot_convergence, plot_fit
 from ._solution import History, Solution, SolveWarning
 from ._subsolvers.direct import Direct
 from ._subsolvers.fast_gradient import FastGradient
 from ._subsolvers.interior_point import InteriorPoint
 from ._subsolvers.newton import Newton
-from ._subsolvers.schemes.auslender_teboulle import AuslenderTeboulle
-from ._subsolvers.schemes.forms import Subproblem
-from ._subsolvers.schemes.katyusha import Incremental, Katyusha
-from ._subsolvers.schemes.nesterov import Nesterov
-from ._subsolvers.schemes.prox_svrg import ProxSVRG
-from ._subsolvers.schemes.subscheme import Subscheme
 
 __all__ = [
     "Accelerated",

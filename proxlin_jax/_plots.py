@@ -9,7 +9,7 @@ import numpy as np
 
 from ._core.conversion import as_deviations, as_numbers, split_mask
 from ._core.readings import as_measurements, unchanged, with_first_reading
-from ._entry.fit import Fit
+from ._fitting.fit import Fit
 from ._runtime.extras import optional
 from ._solution import Solution
 

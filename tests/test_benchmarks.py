@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from benchmarks import gpu_program
+from benchmarks.batches import gpu_program
 
 
 def run(*options):
@@ -42,7 +42,7 @@ def test_a_missing_gpu_is_an_error(tmp_path):
 
 _COUNT = """
 import proxlin_jax as pl
-from benchmarks.gpu_program import compiled_for_a100, counts, hot_loop, parsed
+from benchmarks.batches.gpu_program import compiled_for_a100, counts, hot_loop, parsed
 program = parsed(compiled_for_a100(pl.SquaredL2(), 10_000))
 print(*counts(program, hot_loop(program)))
 """

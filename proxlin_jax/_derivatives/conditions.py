@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from .._core.numerics import epsilon, inner, irregular
 from .._core.trees import ravel, unravel
+from .._execution.kernel import run_as_one_kernel
 from .._functions.term import Term
 from .._linearization.problem import Composite
-from .._runtime.jaxprs import linearize
-from .._runtime.kernel import run_as_one_kernel
+from .._tracing.jaxprs import linearize
 from .frame import Frame
 from .system import System, Unknowns
 

@@ -14,10 +14,10 @@ from .._core.numerics import inner
 from .._functions.term import Term
 from .._linearization.problem import Composite
 from .._linearization.smooth_map import SmoothMap
-from .._runtime.jaxprs import Hoisted, hoist, linearize
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
 from .._subsolvers.choice import plan
+from .._tracing.jaxprs import Hoisted, hoist, linearize
 from .conditions import Conditions
 
 # The point, the dual point and the value.

@@ -20,9 +20,9 @@ from .._linalg.sparse import Sparse
 from .._linalg.sparse_factor import of_sparse
 from .._linearization.problem import Composite
 from .._runtime.control import when, while_loop
-from .._runtime.jaxprs import linearize
 from .._subsolvers.hessians import Side, newton_factor
 from .._subsolvers.model import Model
+from .._tracing.jaxprs import linearize
 from .frame import Frame, is_smooth
 
 # Solves with the Newton matrix, given a likely direction, and tells whether it could.

@@ -12,11 +12,11 @@ from .._core.readings import unchanged, widened, with_first_reading
 from .._core.trees import PyTree
 from .._linearization.finite_sum import FiniteSum
 from .._linearization.problem import check_call
-from .._runtime.diffrax import with_failures_as_nan
-from .._runtime.overflow import checked, guarded_call
-from .._runtime.program import Traced, trace
 from .._runtime.sharding import varying, with_inferred_sharding
 from .._solution import Solution
+from .._tracing.diffrax import with_failures_as_nan
+from .._tracing.overflow import checked, guarded_call
+from .._tracing.program import Traced, trace
 from .compiled import compiled_small
 
 S = TypeVar("S", bound=Solution)

@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 from .._core.conversion import check_flag, warn_of_rounding
 from .._core.packing import Packed
 from .._core.readings import unchanged, with_first_reading
+from .._execution.chunks import Members, on_devices, on_one_device
+from .._execution.host import original_errors
+from .._execution.progress_bar import notice_of_compiling
 from .._runtime.cache import is_eager
-from .._runtime.chunks import Members, on_devices, on_one_device
-from .._runtime.host import original_errors
-from .._runtime.progress_bar import notice_of_compiling
 
 
 def batch(

@@ -11,19 +11,19 @@ import jax
 
 from .._core.conversion import warn_of_rounding
 from .._core.status import Status, explanation
+from .._execution.host import original_errors
+from .._execution.progress_bar import notice_of_compiling
 from .._linearization.diagnosis import Names, diagnosis
 from .._linearization.problem import Problem
 from .._linearization.run_off import Linearize, run_off, took_long
 from .._methods.driver import Settings
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._runtime.cache import LARGE, SMALL, Cache, is_eager
-from .._runtime.diffrax import advice_on_failures
-from .._runtime.host import original_errors
-from .._runtime.program import is_traced_function
-from .._runtime.progress_bar import notice_of_compiling
 from .._runtime.sharding import on_their_device, with_inferred_sharding
 from .._runtime.solver_config import solver_config
 from .._solution import Solution, SolveWarning
+from .._tracing.diffrax import advice_on_failures
+from .._tracing.program import is_traced_function
 from .plan import log_plan
 
 T = TypeVar("T")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from .._core.conversion import warn_of_rounding
 from .._core.trees import PyTree
 from .._functions.catalogue.norms import SquaredL2
+from .._linalg.marginal import marginal
 from .._linearization.call import Call, traced_call
 from .._linearization.problem import Problem, as_unknowns, check_call, smooth_map_of
 from .._runtime.sharding import on_their_device
-from .._statistics.marginal import marginal
 from .charts import centred
 from .compiled import compiled_small
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.conversion import as_array
 from .._core.trees import PyTree, as_inexact, is_complex
 from .._derivatives.rule import with_derivatives
+from .._execution.kernel import run_as_one_kernel
 from .._functions.catalogue.losses import Linear
 from .._linearization.call import Call, traced_call
 from .._linearization.patterns import program_pattern
@@ -22,7 +23,6 @@ from .._methods.penalty import Round, first_round, penalized, solve_with_penalti
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._methods.stepwise.penalty import solve_with_penalties_stepwise
 from .._runtime.cache import Cache, known_primals
-from .._runtime.kernel import run_as_one_kernel
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution

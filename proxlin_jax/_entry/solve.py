@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from .._core.trees import PyTree
 from .._derivatives.rule import with_derivatives
+from .._execution.kernel import run_as_one_kernel
 from .._linearization.call import traced_call
 from .._linearization.patterns import sparsity_of
 from .._linearization.problem import Problem, as_unknowns, check_call
@@ -15,7 +16,6 @@ from .._methods.base import Method
 from .._methods.driver import Carry, Loop, Settings, iterate
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._runtime.cache import known_primals
-from .._runtime.kernel import run_as_one_kernel
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution

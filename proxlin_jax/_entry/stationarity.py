@@ -13,8 +13,8 @@ from .._core.records import check, nonnegative, positive
 from .._core.trees import PyTree, as_inexact, ravel
 from .._linearization.chart import check_no_manifolds
 from .._linearization.problem import Problem
-from .._methods.paper.constants import constant
-from .._methods.paper.prox_linear import ProxLinear, prox_linear_step
+from .._paper.constants import constant
+from .._paper.prox_linear import ProxLinear, prox_linear_step
 from .compiled import compiled
 
 

@@ -15,7 +15,7 @@ from .._core.records import check, positive
 from .._core.trees import PyTree
 from .._linearization.chart import check_no_manifolds
 from .._linearization.problem import Problem, check_call
-from .._methods.paper.prox_linear import ProxLinear, prox_linear_step
+from .._paper.prox_linear import ProxLinear, prox_linear_step
 from .._subsolvers.choice import minibatch_subsolver
 from .._subsolvers.model import Subsolver
 from .compiled import compiled

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from .._core.packing import Packed
 from .._core.trees import PyTree, broadcast
-from .._runtime.fingerprint import content
-from .._runtime.program import trace
+from .._tracing.fingerprint import content
+from .._tracing.program import trace
 from .base import Builtin
 
 

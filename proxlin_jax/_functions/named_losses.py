@@ -15,7 +15,7 @@ from .._core.conversion import ARRAY_TYPES
 from .._core.numerics import epsilon, norm
 from .._core.records import Record, Requirement, positive
 from .._core.trees import PyTree, broadcast_to, per_leaf
-from .._runtime.expressions import sealed
+from .._tracing.expressions import sealed
 from .base import ConvexFunction
 from .catalogue.losses import Huber
 from .catalogue.norms import GroupL2, L1Norm, LinfNorm, SquaredL2

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.control import stored
+from .._tracing.fusion import stored
 
 
 def take(array: jax.Array, index: Any) -> jax.Array:

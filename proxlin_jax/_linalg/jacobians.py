@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.numerics import magnitude, norm, sum_of_products
-from .._runtime.control import stored
+from .._tracing.fusion import stored
 from .dense import is_tall
 from .sparse import Sparse
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._core.numerics import sum_of_products
-from .._runtime.control import stored
+from .._tracing.fusion import stored
 from .indexing import combine_at, ranks, take
 
 # Up to this many rows or columns count as dense, if they are far fuller than all the others.

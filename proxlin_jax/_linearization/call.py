@@ -11,11 +11,11 @@ from .._core.manifolds import described
 from .._core.packing import Packed
 from .._core.readings import unchanged, widened, with_first_reading
 from .._core.trees import PyTree, as_inexact
-from .._runtime.diffrax import with_failures_as_nan
-from .._runtime.overflow import checked, guarded_call, widened_if_needed
-from .._runtime.overflow_warning import after_warning, warn_of
-from .._runtime.program import Traced, trace
 from .._runtime.sharding import varying, with_inferred_sharding
+from .._tracing.diffrax import with_failures_as_nan
+from .._tracing.overflow import checked, guarded_call, widened_if_needed
+from .._tracing.overflow_warning import after_warning, warn_of
+from .._tracing.program import Traced, trace
 from .finite_sum import FiniteSum
 from .simulator import forget_all
 

@@ -27,7 +27,7 @@ from .._core.trees import PyTree, children, ravel, real_dtype
 from .._functions.base import is_function
 from .._functions.calculus.blocks import Blocks, Zero
 from .._functions.catalogue.sets import Box
-from .._runtime.jaxprs import linearize
+from .._tracing.jaxprs import linearize
 from .call import Call, traced_call
 
 # Up to this angle, the charts of the groups and of a unit vector shrink no direction over 5 times.

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._core.trees import PyTree
 from .._runtime.cache import SMALL
-from .._runtime.jaxprs import linearize
 from .._runtime.sharding import with_inferred_sharding
 from .._solution import Solution
+from .._tracing.jaxprs import linearize
 from .problem import Problem
 
 # The name of `c(x)` in messages, or one name for each part if `c(x)` is a tuple.

@@ -19,10 +19,10 @@ from .._core.counts import tally
 from .._linalg.indexing import take
 from .._linalg.pattern import Pattern, colours_of
 from .._linalg.sparse import Sparse
-from .._runtime.control import stored
-from .._runtime.graph import Operation, Value
-from .._runtime.short_sums import with_short_sums_written_out
-from .detection.propagation import detect
+from .._tracing.detection.propagation import detect
+from .._tracing.fusion import stored
+from .._tracing.graph import Operation, Value
+from .._tracing.short_sums import with_short_sums_written_out
 from .gathers import evaluated, operations_of, packed
 
 # A gather of fewer rows picks coordinates or special points, and not the ends of edges.

@@ -15,7 +15,7 @@ from .._core.trees import PyTree, as_inexact
 from .._functions.base import Builtin
 from .._functions.calculus.average import ComponentSum, one_component
 from .._functions.term import Term
-from .singularities.rewrite import guarded
+from .._tracing.singularities.rewrite import guarded
 
 # The number of components whose Jacobians are formed at once.
 _CHUNK = 1024

@@ -16,10 +16,10 @@ from .._core.numerics import epsilon
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
 from .._runtime.control import when
-from .._runtime.graph import Operation, Value, flatten
-from .._runtime.jaxprs import can_trace
-from .._runtime.short_sums import with_short_sums_written_out
-from .detection.propagation import detect
+from .._tracing.detection.propagation import detect
+from .._tracing.graph import Operation, Value, flatten
+from .._tracing.jaxprs import can_trace
+from .._tracing.short_sums import with_short_sums_written_out
 
 _COPIES = frozenset({"reshape", "slice", "split", "squeeze", "transpose", "broadcast_in_dim"})
 # The work of sorting a row's gathered numbers into their columns grows with their square.

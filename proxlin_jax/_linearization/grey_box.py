@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from .._core.packing import Packed
 from .._core.records import Record
 from .._core.trees import as_inexact, broadcast
+from .._execution.host import call_host
 from .._runtime.cache import PREFIX, Cache
-from .._runtime.host import call_host
-from .._runtime.jaxprs import equations
+from .._tracing.jaxprs import equations
 from .simulator import Simulator
 
 

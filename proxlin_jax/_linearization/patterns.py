@@ -12,11 +12,11 @@ from .._core.layout import Layout
 from .._core.trees import PyTree
 from .._linalg.pattern import Pattern, outliers
 from .._runtime.cache import Cache
-from .._runtime.fingerprint import content
-from .._runtime.jaxprs import can_trace
-from .._runtime.program import is_traced_function
+from .._tracing.detection.propagation import HiddenIndicesError, detect
+from .._tracing.fingerprint import content
+from .._tracing.jaxprs import can_trace
+from .._tracing.program import is_traced_function
 from .call import Call
-from .detection.propagation import HiddenIndicesError, detect
 
 # A pattern pays if it has no more colours than this share of its columns.
 _PAYING_COLOURS = 0.25

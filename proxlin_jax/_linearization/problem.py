@@ -28,16 +28,16 @@ from .._functions.catalogue.sets import Box
 from .._functions.custom import as_it_is_now, has_prox
 from .._functions.term import Term
 from .._linalg.pattern import Pattern
-from .._runtime.rerolling import rerolled
 from .._solution import Solution
+from .._tracing.rerolling import rerolled
+from .._tracing.singularities.rewrite import guarded
 from .call import Call, traced_call, traced_sum
 from .chart import Chart, on_ordinary_unknowns
 from .finite_sum import Components, FiniteSum
+from .flattening import flattened, layouts_of
 from .grey_box import GreyBox
 from .patterns import as_matrix, pattern_of, sparsity_of
-from .singularities.rewrite import guarded
 from .smooth_map import SmoothMap
-from .tracing import flattened, layouts_of
 
 _NORMS = (SquaredL2, L1Norm, L2Norm, LinfNorm)
 

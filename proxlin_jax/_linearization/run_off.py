@@ -18,9 +18,9 @@ import numpy as np
 
 from .._core.layout import Layout
 from .._core.trees import PyTree, per_leaf
+from .._execution.host import original_errors
 from .._functions.catalogue.sets import Box
 from .._runtime.cache import SMALL
-from .._runtime.host import original_errors
 from .._runtime.sharding import with_inferred_sharding
 from .._solution import Solution
 from .diagnosis import listed, value_of_c

@@ -13,9 +13,10 @@ from .._core.numerics import divide, epsilon
 from .._linalg.jacobians import Dense, Matrix, Products
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
-from .._runtime.control import stored, when
-from .._runtime.jaxprs import can_trace, hoist, linearize, value_and_derivative
-from .._runtime.short_sums import with_short_sums_written_out
+from .._runtime.control import when
+from .._tracing.fusion import stored
+from .._tracing.jaxprs import can_trace, hoist, linearize, value_and_derivative
+from .._tracing.short_sums import with_short_sums_written_out
 from .ends import by_ends
 from .gathers import by_reverse_mode
 from .grey_box import calls_grey_box

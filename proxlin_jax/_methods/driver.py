@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from .._core.records import is_valid
 from .._core.status import Status, first_status
+from .._execution import lanes
 from .._linearization.problem import Composite
-from .._runtime import lanes
 from .._runtime.control import while_any
 from .._solution import History, Solution
 from .adaptive.method import Adaptive

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._core.numerics import epsilon
-from .._runtime.progress_bar import Bar
+from .._execution.progress_bar import Bar
 from .base import State
 
 _BAR = Bar()

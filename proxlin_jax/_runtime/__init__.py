@@ -1,1 +1,1 @@
-"""All the code that depends on details of XLA or on JAX's internals."""
+"""Caches, devices, JAX's settings, and control flow that stays cheap under `vmap`."""

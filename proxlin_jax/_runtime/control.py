@@ -6,12 +6,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from .allow_lists import jax_is_tested
 from .sharding import varying
 
 T = TypeVar("T")
-
-_FEWEST_STORED = 2**14
 
 
 def select(condition: jax.Array, a: T, b: T) -> T:
@@ -78,16 +75,3 @@ def computed_once(condition: jax.Array) -> jax.Array:
     duplicates a square root, so passing through one ends the chain.
     """
     return jax.lax.sqrt(condition.astype(jnp.float32)) > 0
-
-
-def stored(array: jax.Array, fewest: int = _FEWEST_STORED) -> jax.Array:
-    """Return `array`. From `fewest` entries on, XLA stores it and does not fuse it with a reader.
-
-    If a loop over several axes is fused with a reshape, it needs a division to find each index.
-    """
-    if array.size < fewest or not jax_is_tested():
-        return array
-    # Import it only now, because it uses internals that an untested version of JAX may lack.
-    from .xla_rewrites import hidden  # noqa: PLC0415
-
-    return hidden(array)

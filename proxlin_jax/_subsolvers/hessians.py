@@ -15,7 +15,7 @@ from .._linalg.dense import Factor, product
 from .._linalg.sparse import Sparse
 from .._linalg.sparse_factor import Implicit, iterative, of_sparse
 from .._runtime.control import select, when
-from .._runtime.jaxprs import can_trace
+from .._tracing.jaxprs import can_trace
 from .model import Guess, Model
 
 Gradient = Callable[[jax.Array], jax.Array]

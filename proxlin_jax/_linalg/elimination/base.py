@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core.numerics import epsilon
-from ..._runtime.control import stored
 from ..._runtime.sharding import varying
+from ..._tracing.fusion import stored
 from ..indexing import combine_at, take
 from ..pattern import Pattern
 

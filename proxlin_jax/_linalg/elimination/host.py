@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from ..._runtime.host import call_host
+from ..._execution.host import call_host
 from ..pattern import Pattern
 from .base import Elimination, Parts
 from .libraries import best_library

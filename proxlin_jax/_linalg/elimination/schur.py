@@ -14,8 +14,8 @@ import scipy.sparse
 from jax.scipy.linalg import cho_solve
 
 from ..._core.numerics import MOST_FUSED_TERMS, sum_of_products
-from ..._runtime.control import stored
 from ..._runtime.sharding import varying
+from ..._tracing.fusion import stored
 from ..indexing import combine_at, ranks, take
 from ..pattern import Pattern
 from .base import OnDevice, Parts

@@ -1,6 +1,6 @@
 """The constants of the default method, each with its reason. All are free of units.
 
-`benchmarks/ablation.py` measures what is lost without each technique.
+`benchmarks/reliability/ablation.py` measures what is lost without each technique.
 """
 
 # The ratio test, of the actual reduction to the predicted one (Nocedal and Wright, section 4.1).

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from ..._core.counts import tally
 from ..._core.status import Status, first_status
+from ..._execution import lanes
+from ..._execution.bundles import Bundle
 from ..._linearization.problem import Composite
-from ..._runtime import lanes
-from ..._runtime.bundles import Bundle
 from ..._runtime.control import when, while_loop
 from ..._subsolvers.choice import Plan, plan
 from ..._subsolvers.model import Subsolver

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 
 from ..._core.counts import tally
 from ..._core.numerics import epsilon
+from ..._execution import lanes
+from ..._execution.bundles import Bundle
 from ..._linalg.jacobians import Dense, Jacobian
 from ..._linearization.point import Point, Scales
-from ..._runtime import lanes
-from ..._runtime.bundles import Bundle
 from ..._runtime.control import computed_once, select
 from ..base import State
 from . import constants, normal_equations

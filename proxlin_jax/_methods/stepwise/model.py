@@ -14,14 +14,14 @@ from ..._core.arrays import padded_length
 from ..._core.counts import tally
 from ..._core.layout import Layout
 from ..._core.trees import PyTree
+from ..._execution.kernel import run_as_one_kernel
 from ..._linalg.jacobians import Dense
 from ..._linearization.call import Call
+from ..._linearization.flattening import layouts_of
 from ..._linearization.grey_box import calls_grey_box
 from ..._linearization.problem import smooth_map_of
 from ..._linearization.smooth_map import SmoothMap
-from ..._linearization.tracing import layouts_of
 from ..._runtime.cache import PREFIX, SMALL, top_level_jit
-from ..._runtime.kernel import run_as_one_kernel
 from ..._subsolvers.choice import is_small
 from ..adaptive.evaluation import Request, evaluate
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._execution.kernel import run_as_one_kernel
 from ..._runtime.cache import SMALL
-from ..._runtime.kernel import run_as_one_kernel
 from ..._solution import Solution
 from ..driver import Settings
 from ..penalty import Round, first_round, next_round, penalized

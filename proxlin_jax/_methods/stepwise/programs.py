@@ -11,12 +11,12 @@ import jax.numpy as jnp
 
 from ..._core.layout import Layout
 from ..._core.records import is_valid
+from ..._execution.bundles import Bundle
+from ..._execution.kernel import run_as_one_kernel
 from ..._functions.term import PaddedTerm
 from ..._linalg.jacobians import Dense
 from ..._linearization.problem import Composite, checked_term
-from ..._runtime.bundles import Bundle
 from ..._runtime.cache import SMALL
-from ..._runtime.kernel import run_as_one_kernel
 from ..._solution import Solution
 from ..adaptive import passes
 from ..adaptive.evaluation import Evaluation, evaluate, request_at_trial

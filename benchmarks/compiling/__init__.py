@@ -1,0 +1,1 @@
+"""The wait for a first answer, and the cost of a repeated call."""

@@ -1,9 +1,0 @@
-"""The half of the small CUTEst problems that the default method may be tuned on."""
-
-from .cutest import run
-from .report import Report
-
-
-def main(report: Report) -> None:
-    """Run it beside SciPy and IPOPT."""
-    run(report, held_out=False)

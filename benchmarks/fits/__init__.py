@@ -1,0 +1,1 @@
+"""Single fits, and their statistics."""

@@ -1,0 +1,1 @@
+"""Large problems, matrix-free and sparse."""

@@ -1,0 +1,1 @@
+"""How often a solve finds the right answer."""

@@ -1,0 +1,1 @@
+"""How solves run: in lanes, in chunks, as one CPU kernel, and with calls to the host."""

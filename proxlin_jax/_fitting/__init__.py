@@ -1,0 +1,1 @@
+"""`curve_fit`, from its arguments to its statistics and its report."""

@@ -1,0 +1,1 @@
+"""All the code that reads or rewrites a traced program."""
