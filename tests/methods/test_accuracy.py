@@ -15,6 +15,14 @@ from benchmarks.problems import classics, convex, nist, phase_retrieval, referen
 seeds = st.integers(0, 2**32 - 1)
 
 
+def certified_order(name, b):
+    """Swapping MGH17's two exponentials leaves its curve as it is. NIST lists the slower first.
+
+    The path from its far start passes where both rates are equal, and there rounding decides.
+    """
+    return np.array([0, 2, 1, 4, 3]) if name == "MGH17" and b[3] > b[4] else np.arange(len(b))
+
+
 @pytest.mark.parametrize("part", range(3))
 @pytest.mark.slow(but=["2"])
 def test_nist_certified_values_and_deviations(part):
@@ -29,10 +37,13 @@ def test_nist_certified_values_and_deviations(part):
             usual, finest = (
                 pl.curve_fit(model, *data.args, start, rtol=rtol) for rtol in (2.0**-26, 0.0)
             )
-            digits[name, k] = data.digits(usual.x), data.digits(finest.x)
+            digits[name, k] = [
+                data.digits(f.x[certified_order(name, f.x)]) for f in (usual, finest)
+            ]
             # This one's residuals are at the level of rounding.
             if name != "Lanczos1":
-                assert_allclose(usual.stderr, data.deviations, rtol=1e-4, err_msg=name)
+                stderr = usual.stderr[certified_order(name, usual.x)]
+                assert_allclose(stderr, data.deviations, rtol=1e-4, err_msg=name)
     assert min(usual for usual, _ in digits.values()) >= 6, digits
     assert np.mean([finest for _, finest in digits.values()]) >= 10, digits
 
