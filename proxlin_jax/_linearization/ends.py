@@ -119,7 +119,8 @@ def _split(jvp: Callable[[jax.Array], jax.Array], x: jax.Array) -> _Program | No
     if (traced := operations_of(jvp, x)) is None:
         return None
     operations, start, result = traced
-    before, after, gathers = {start}, set(), []
+    before, gathers = {start}, []
+    after: set[Any] = set()
     for operation in operations:
         if not after.isdisjoint(operation.inputs):
             after.update(operation.outputs)

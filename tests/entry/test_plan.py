@@ -108,7 +108,8 @@ def star(block, count, shared, links):
     return graph(rows)["factorisation"].startswith("Schur")
 
 
-def test_the_schur_complement_eliminates_blocks_of_16():
+def test_the_schur_complement_eliminates_blocks_of_16(monkeypatch):
+    monkeypatch.setattr("proxlin_jax._core.routing.LARGEST_NETWORK", 0)
     assert star(16, 500, 60, 3)
     assert not star(17, 500, 60, 3)
 
@@ -124,6 +125,24 @@ def test_a_complement_has_a_largest_order(monkeypatch):
     monkeypatch.setattr("proxlin_jax._core.routing.LARGEST_COMPLEMENT", 200)
     assert star(1, 5000, 200, 2)
     assert not star(1, 5000, 201, 2)
+
+
+def stays_on_the_device(loops, size=3000):
+    """Link each unknown to an earlier one, and close some loops. Each loop adds to the fill."""
+    rng = np.random.default_rng(0)
+    links = [[k, rng.integers(k)] for k in range(1, size)]
+    links += [rng.choice(size, 2, replace=False) for _ in range(loops)]
+    return graph(np.array(links))["factorisation"] == "sparse Cholesky, on the device"
+
+
+def test_a_network_stays_on_the_device_until_the_host_is_quicker():
+    assert stays_on_the_device(300)
+    assert not stays_on_the_device(1000)
+
+
+def test_a_network_has_a_greatest_cost(monkeypatch):
+    monkeypatch.setattr("proxlin_jax._core.routing.LARGEST_NETWORK", 1e5)
+    assert not stays_on_the_device(301)
 
 
 def test_a_small_model_is_compiled_apart_and_padded():
