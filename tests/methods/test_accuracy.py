@@ -18,7 +18,7 @@ seeds = st.integers(0, 2**32 - 1)
 def certified_order(name, b):
     """Swapping MGH17's two exponentials leaves its curve as it is. NIST lists the slower first.
 
-    The path from its far start passes where both rates are equal, and there rounding decides.
+    The path from its far start comes close to equal rates, and there rounding decides the order.
     """
     return np.array([0, 2, 1, 4, 3]) if name == "MGH17" and b[3] > b[4] else np.arange(len(b))
 
