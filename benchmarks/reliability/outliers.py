@@ -1,6 +1,5 @@
 """Gross outliers, by graduated non-convexity: lines, and a pose graph beside GTSAM."""
 
-import importlib.util
 import time
 import warnings
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import numpy as np
 
 import proxlin_jax as pl
 
+from ..peers import gtsam_peer
 from ..problems import pose_graph
 from ..problems.outliers import KINDS, NOISE, line, spoilt_line
 from ..report import Report
@@ -46,7 +46,7 @@ def _ours(start: np.ndarray, graph: pose_graph.Graph, **options: Any) -> np.ndar
 
 
 def _gtsam(
-    start: np.ndarray, graph: pose_graph.Graph, loss: str | None, threshold: float | None = None
+    start: np.ndarray, graph: pose_graph.Graph, loss: str, threshold: float | None = None
 ) -> np.ndarray:
     """Solve with its own residual, and tell it that the odometry and the anchor are inliers."""
     import gtsam  # noqa: PLC0415
@@ -58,15 +58,12 @@ def _gtsam(
         spread = noise.Diagonal.Sigmas(1 / weights)
         factors.add(gtsam.BetweenFactorPose2(i, j, gtsam.Pose2(*measured), spread))
     factors.add(gtsam.PriorFactorPose2(0, gtsam.Pose2(*graph.anchor), noise.Unit.Create(3)))
-    if loss is None:
-        optimizer = gtsam.LevenbergMarquardtOptimizer(factors, values)
-    else:
-        parameters = gtsam.GncLMParams()
-        parameters.setLossType(getattr(gtsam.GncLossType, loss))
-        parameters.setKnownInliers(np.flatnonzero(_is_trusted(graph)).tolist())
-        optimizer = gtsam.GncLMOptimizer(factors, values, parameters)
-        if threshold is not None:
-            optimizer.setInlierCostThresholds(threshold)
+    parameters = gtsam.GncLMParams()
+    parameters.setLossType(getattr(gtsam.GncLossType, loss))
+    parameters.setKnownInliers(np.flatnonzero(_is_trusted(graph)).tolist())
+    optimizer = gtsam.GncLMOptimizer(factors, values, parameters)
+    if threshold is not None:
+        optimizer.setInlierCostThresholds(threshold)
     return gtsam.utilities.extractPose2(optimizer.optimize())
 
 
@@ -84,7 +81,7 @@ def _solvers() -> dict[str, Callable[..., np.ndarray]]:
         "Ours, odometry exempt": trusting,
         "Ours, not graduated": lambda *given: _ours(*given, loss_axis=1, loss=_ROBUST["loss"]),
     }
-    if importlib.util.find_spec("gtsam") is not None:
+    if gtsam_peer.is_installed():
         # Its threshold is on half the squared norm, so 0.5 is our `f_scale` of 1.
         solvers["GTSAM, TLS"] = lambda *given: _gtsam(*given, "TLS")
         solvers["GTSAM, GM at our scale"] = lambda *given: _gtsam(*given, "GM", 0.5)

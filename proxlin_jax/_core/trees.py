@@ -116,6 +116,11 @@ def broadcast(parameter: PyTree, tree: PyTree, name: str) -> PyTree:
     )
 
 
+def size_of(tree: PyTree) -> int:
+    """Return the number of entries in all of a pytree's arrays."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
 def ravel(tree: PyTree) -> jax.Array:
     """Join all entries of a pytree into one vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])

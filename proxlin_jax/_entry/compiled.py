@@ -71,8 +71,9 @@ def finish(
     `is_whole` says that even a small solve is one program, so its model is not compiled apart.
     """
     arguments = problem, settings, *rest
+    is_program = not isinstance(names, str)
     warn_of_rounding(arguments, stacklevel=4)
-    log_plan(problem, settings, is_program=not isinstance(names, str))
+    log_plan(problem, settings, is_program=is_program)
     with original_errors(), notice_of_compiling(settings.progress and is_eager()):
         solution = on_their_device(function)(*arguments)
         if isinstance(solution.status, jax.core.Tracer):
@@ -82,7 +83,6 @@ def finish(
     if status == Status.NONFINITE and is_eager():
         message += " " + diagnosis(problem, solution, names) + advice_on_failures(problem._c)
     if status in (Status.SUCCESS, Status.STALLED) and took_long(solution):
-        is_program = not isinstance(names, str)
         found = _run_off(problem, settings, solution, is_program=is_program, is_whole=is_whole)
         message = f"{message or 'SUCCESS:'} {found}" if found else message
     if unknowns is not None:

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.conversion import check_flag
-from .._core.trees import PyTree, as_inexact, ravel, unravel, without_derivative
+from .._core.trees import PyTree, as_inexact, ravel, size_of, unravel, without_derivative
 from .._functions.named_losses import NONCONVEX, Loss
 from .._linearization.call import Call
 from .._linearization.problem import Problem
@@ -197,7 +197,7 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
     )
     roots, going, samples = point.roots(width), opened < jnp.inf, search.samples + sampled
     # A minimal sample has about as many numbers as there are unknowns.
-    size = math.ceil(_count(x) * _count(point.sizes) / max(_count(residuals), 1))
+    size = math.ceil(size_of(x) * size_of(point.sizes) / max(size_of(residuals), 1))
     if size <= _LARGEST_SAMPLE:
         weights, wanted = _sample(search.start, best, size, samples)
         point, roots = select(going, (point, roots), (best, weights))
@@ -216,10 +216,6 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
         least,
         going,
     )
-
-
-def _count(tree: PyTree) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
 def _sample(start: _Point, best: _Point, size: int, number: jax.Array) -> tuple[PyTree, jax.Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.conversion import as_array
-from .._core.trees import PyTree, as_inexact, is_complex
+from .._core.trees import PyTree, as_inexact, is_complex, size_of
 from .._derivatives.rule import with_derivatives
 from .._execution.kernel import run_as_one_kernel
 from .._functions.catalogue.losses import Linear
@@ -177,13 +177,10 @@ def _shapes(c: Call, x: PyTree) -> Any:
 
 
 def _may_suit_barrier(problem: Problem, settings: Settings) -> bool:
-    def count(tree: PyTree) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(tree))
-
     return may_suit_barrier(
         settings,
-        count(problem._x0),
-        lambda: count(_shapes(problem._c, problem._x0)[1]),
+        size_of(problem._x0),
+        lambda: size_of(_shapes(problem._c, problem._x0)[1]),
         sparse=problem._pattern is not None,
     )
 

@@ -10,6 +10,7 @@ from .._linalg.sparse_factor import elimination_for
 from .._linearization.problem import Composite, Problem
 from .._methods.adaptive.method import Adaptive
 from .._methods.adaptive.state import Setup
+from .._methods.barrier.region import count_equations
 from .._methods.barrier.stage import may_suit_barrier, suits_barrier
 from .._methods.custom import Custom
 from .._methods.driver import Settings
@@ -62,11 +63,8 @@ def _plan(problem: Composite, settings: Settings, *, is_program: bool) -> dict[s
 
 
 def _starts_with_barrier(problem: Composite, settings: Settings) -> bool:
-    def equations() -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(problem.h.layout.like()[1]))
-
-    sparse = problem.c.pattern is not None
-    allowed = may_suit_barrier(settings, problem.x0.size, equations, sparse=sparse)
+    n, sparse = problem.x0.size, problem.c.pattern is not None
+    allowed = may_suit_barrier(settings, n, lambda: count_equations(problem), sparse=sparse)
     return allowed and suits_barrier(problem.c)
 
 

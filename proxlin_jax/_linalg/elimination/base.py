@@ -39,7 +39,7 @@ class Elimination(abc.ABC):
     """Factorises the matrices of one pattern."""
 
     #: Its name in the log of a plan.
-    title: str = "on the device"
+    title: str
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern = pattern

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._core.trees import size_of
 from ..._linearization.problem import Composite
 from . import constants
 
@@ -16,7 +17,7 @@ SIGNS = np.array([[1], [-1]], np.int8)
 
 def count_equations(problem: Composite) -> int:
     """Return their number."""
-    return sum(leaf.size for leaf in jax.tree.leaves(problem.h.layout.like()[1]))
+    return size_of(problem.h.layout.like()[1])
 
 
 class Region:
