@@ -1,8 +1,8 @@
 """Calling NumPy code from a compiled program."""
 
 import contextlib
+import importlib.util
 import itertools
-import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -23,17 +23,13 @@ _numbers = itertools.count()
 def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Array:
     """Return `function(*arrays)`, computed in NumPy, with the shape and dtype of `like`.
 
-    Numbers of over 32 bits are passed as 32-bit words, since the callback may run in a thread where
-    x64 is off.
+    The function must not keep the arrays that it is given, because XLA reuses their memory.
     """
-    inputs = [jnp.asarray(array) for array in arrays]
-    types = [(array.shape, array.dtype) for array in inputs]
-    shape, dtype = like.shape, np.dtype(like.dtype)
+    inputs, result = list(map(jnp.asarray, arrays)), jax.ShapeDtypeStruct(like.shape, like.dtype)
 
-    def callback(*raw: Any) -> np.ndarray:
-        values = (np.asarray(r).view(d).reshape(s) for r, (s, d) in zip(raw, types, strict=True))
+    def call(*values: np.ndarray) -> np.ndarray:
         try:
-            return np.asarray(function(*values), dtype).ravel().view(np.uint32)
+            return np.asarray(function(*values), result.dtype).reshape(result.shape)
         except BaseException as error:
             number = next(_numbers)
             for failures in _listeners.copy().values():
@@ -41,10 +37,39 @@ def call_host(function: Callable[..., Any], like: Any, *arrays: Any) -> jax.Arra
             summary = f"{type(error).__name__}: {error} [host failure {number}]"
             raise RuntimeError(summary) from error
 
-    result = jax.ShapeDtypeStruct((math.prod(shape) * dtype.itemsize // 4,), np.uint32)
+    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if on_one_cpu and importlib.util.find_spec("jax.experimental.buffer_callback"):
+        return _in_place(call, result, inputs)
+    return _by_copying(call, result, inputs)
+
+
+def _in_place(call: Callable[..., np.ndarray], result: Any, inputs: list[jax.Array]) -> jax.Array:
+    """Let NumPy read and write XLA's own memory.
+
+    `jax.pure_callback` would take 0.3 ms longer. It may also wait for one of XLA's threads to copy
+    a large input, and so never return if the process has only one core.
+    """
+    from jax.experimental.buffer_callback import buffer_callback  # noqa: PLC0415
+
+    def callback(_: Any, output: Any, *buffers: Any) -> None:
+        np.asarray(output)[...] = call(*map(np.asarray, buffers))
+
+    answer: jax.Array = buffer_callback(callback, result, vmap_method="sequential")(*inputs)
+    return answer
+
+
+def _by_copying(call: Callable[..., np.ndarray], result: Any, inputs: list[jax.Array]) -> jax.Array:
+    """Pass long numbers as 32-bit words, since the callback may run in a thread without x64."""
+    types = [(array.shape, array.dtype) for array in inputs]
+
+    def callback(*raw: Any) -> np.ndarray:
+        values = (np.asarray(r).view(d).reshape(s) for r, (s, d) in zip(raw, types, strict=True))
+        return call(*values).ravel().view(np.uint32)
+
+    words = jax.ShapeDtypeStruct((result.size * result.dtype.itemsize // 4,), np.uint32)
     raw = (a.ravel().view(np.uint32) if a.itemsize > 4 else a.ravel() for a in inputs)
-    answer: jax.Array = jax.pure_callback(callback, result, *raw, vmap_method="sequential")
-    return answer.view(dtype).reshape(shape)
+    answer: jax.Array = jax.pure_callback(callback, words, *raw, vmap_method="sequential")
+    return answer.view(result.dtype).reshape(result.shape)
 
 
 @contextlib.contextmanager

@@ -29,6 +29,7 @@ import jax.numpy as jnp
 from .._runtime.sharding import varies
 from .._tracing.allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types, jax_is_tested
 from .._tracing.jaxprs import Hoisted, equations, hoist
+from .._tracing.primitives import CALLBACKS
 from .._tracing.reductions import has_large_reduction
 
 T = TypeVar("T")
@@ -52,7 +53,7 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     fits = len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
     if supported and not fits and _runs_on_a_cpu() and jax.device_count() == 1:
         program, stopped = _tuned_if_large(program, stopped)
-    calls_host = any(operation.primitive.name == "pure_callback" for operation in operations)
+    calls_host = any(operation.primitive.name in CALLBACKS for operation in operations)
     if not program.jaxpr.effects and (calls_host or (large and _runs_on_a_cpu())):
         # Run the members in turn. Under a plain `vmap`, those that have ended would go on working.
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
@@ -87,7 +88,8 @@ def _on_host(method: Callable[..., Any], like: Any, args: Packed, *arrays: jax.A
     count, structure, rest = len(arrays), args.structure, args.rest
 
     def call(*values: Any) -> Any:
-        return method(Packed(list(values[count:]), structure, rest), *values[:count])
+        copies = list(map(np.array, values))  # The simulator may keep them.
+        return method(Packed(copies[count:], structure, rest), *copies[:count])
 
     return call_host(call, like, *arrays, *args.numbers)
 

@@ -31,6 +31,7 @@ REARRANGING = names(
 )
 # These also copy entries, and their operands from the given position on are the indices.
 INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+CALLBACKS = names("buffer_callback pure_callback")
 # The parameter in which each kind of call keeps its body.
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}
 # The commonest operations on indices, which NumPy does without compiling anything.

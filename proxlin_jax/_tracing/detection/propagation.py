@@ -14,13 +14,13 @@ import numpy as np
 import scipy.sparse
 
 from ..jaxprs import can_trace, equations, linearize
-from ..primitives import CALLS, compute, is_ref, opened, scan_counts
+from ..primitives import CALLBACKS, CALLS, compute, is_ref, opened, scan_counts
 from .index_sets import IndexSets
 from .rules import Value, dependence
 
 # After this many passes through a loop of unknown length, everything in it is taken to mix.
 _MOST_PASSES = 30
-_NEVER_RUN = ("pure_callback", "platform_index")
+_NEVER_RUN = (*CALLBACKS, "platform_index")
 
 
 class HiddenIndicesError(ValueError):
