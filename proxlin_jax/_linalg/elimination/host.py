@@ -30,9 +30,13 @@ class OnHost(Elimination):
 
         index, (left, right) = pattern.index, pattern.pairs()
         targets = numbers[index.flat[left], index.flat[right]] - 1 if left.size else left
-        # With one factor of each product as its entries, this matrix multiplies in the other.
-        self._sums = scipy.sparse.csr_array((right, (targets, left)), (numbers.nnz, index.size))
-        self._partners = self._sums.data
+        self._pairs = (left, right) if pattern.ragged else None
+        # This matrix adds each of the `_products` to its entry. Those with padding go nowhere.
+        real = np.ones(left.size, bool)
+        if not pattern.ragged:
+            real = index[np.triu_indices(len(index))[1]].ravel() < pattern.shape[1]
+        places, shape = (targets, np.flatnonzero(real)), (numbers.nnz, real.size)
+        self._sums = scipy.sparse.csc_array((np.ones(left.size), places), shape)
         if pattern.hessian is not None:
             i, j = pattern.hessian.places
             self._curved = numbers[i[i <= j], j[i <= j]] - 1, np.flatnonzero(i <= j)
@@ -56,15 +60,23 @@ class OnHost(Elimination):
         result = np.zeros(self._upper.nnz + 1)
         entries = result[:-1]
         with self._lock, np.errstate(all="ignore"):
-            for rows in np.asarray(values, float).reshape(len(values), -1):
-                self._sums.data = rows.take(self._partners)
-                entries += self._sums @ rows
+            entries += self._sums @ self._products(np.asarray(values, float))
             growth = 1 + float(margin) * np.finfo(float).eps
             entries[self._diagonal] = (entries[self._diagonal] + diagonal) * growth
             if curved := bool(np.any(hessian)):
                 entries[self._curved[0]] += hessian[self._curved[1]]
             result[-1] = np.isfinite(entries.sum()) and self._update(entries, check=curved)
         return result.view(np.uint32)
+
+    def _products(self, values: np.ndarray) -> np.ndarray:
+        """Return the products of the entries `k ≤ l` of a row, summed over each run of rows."""
+        if self._pairs is not None:
+            return np.asarray(values.take(self._pairs[0]) * values.take(self._pairs[1]))
+        width = values.shape[1]
+        products = np.empty((width * (width + 1) // 2, values.shape[2]))
+        for k, part in enumerate(np.split(products, np.cumsum(np.arange(width, 1, -1)))):
+            np.einsum("ri,rli->li", values[:, k], values[:, k:], out=part)
+        return products.ravel()
 
     def _solve(self, words: np.ndarray, b: np.ndarray) -> Any:
         """Solve, after factorising again if another matrix has come between."""
