@@ -156,10 +156,12 @@ def _wants_correction(setup: Setup, memory: Memory, trial: Trial, ratio: jax.Arr
     more heavily damped step from the trial point may bring it back (Fletcher, 1982).
     """
     proposal, counters = memory.proposal, memory.counters
+    # Where steps have no bound, slow corrections would wander off into another basin.
+    contraction = constants.CONTRACTION if setup.is_large_and_sparse else constants.SHRINKING
     promising = jnp.where(
         counters.corrections == 0,
         trial.recoverable > (1 - constants.GOOD) * proposal.predicted,
-        1 - ratio < constants.SHRINKING * (1 - memory.ratio),
+        1 - ratio < contraction * (1 - memory.ratio),
     )
     # A kink's penalty keeps the ratio middling, and so the steps short, unless that is corrected.
     poor = ratio < (constants.POOR if setup.problem.h.function._is_square else constants.GOOD)
