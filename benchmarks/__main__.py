@@ -47,6 +47,7 @@ _FLOAT64 = (
 _ON_REQUEST = (
     "fit_statistics",
     "outliers",
+    "rewrites",
     "pair_accuracy",
     "cutest_tuning",
 )

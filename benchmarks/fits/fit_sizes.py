@@ -50,7 +50,8 @@ def _jacobian(t: np.ndarray, *p: float) -> np.ndarray:
     return np.stack([bell, slope, slope * z], axis=1).reshape(len(p), -1)
 
 
-def _ours(t: Any, y: Any, start: np.ndarray) -> pl.Fit:
+def fitted(t: Any, y: Any, start: np.ndarray) -> pl.Fit:
+    """Fit the peaks."""
     return pl.curve_fit(lambda t, p: _peaks(t, p), t, y, {"p": start})
 
 
@@ -71,7 +72,7 @@ def problem(unknowns: int, points: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 def compare(unknowns: int, points: int) -> tuple[float, ...]:
     """Return both times in ms, their ratio, our excess cost, and our first call's wait."""
     t, y, start = problem(unknowns, points)
-    ours = eager(lambda: _ours(t, y, start).x["p"])
+    ours = eager(lambda: fitted(t, y, start).x["p"])
     peer = eager(lambda: _scipy(t, y, start))
     race(ours, peer, rounds=int(np.clip(0.3 / (ours.seconds + peer.seconds), 3, 50)))
     costs = [np.sum((_curve(t, *np.asarray(entry.result)) - y) ** 2) for entry in (ours, peer)]
@@ -88,5 +89,5 @@ def main(report: Report) -> None:
         report.row(unknowns, f"{points:,}", *compare(unknowns, points))
 
     t, y, start = problem(6, report.scaled(1_000_000, 1000))
-    fit = compiled(lambda t, y: _ours(t, y, start).stderr, t, y)
+    fit = compiled(lambda t, y: fitted(t, y, start).stderr, t, y)
     report.note(f"Under `jit`, 6 unknowns take {scratch(fit) * 2**30 / t.size:.0f} bytes a point.")
