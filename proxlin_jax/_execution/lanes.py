@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from .._runtime import control
 from .._runtime.sharding import varies
-from .._tracing.jaxprs import hoist, largest_array
+from .._tracing.jaxprs import Hoisted, hoist, largest_array
 
 T = TypeVar("T")
 
@@ -49,6 +49,28 @@ def when(condition: jax.Array, update: Callable[[T, jax.Array], T], value: T) ->
     return _loop(advance, (value, condition), once=True)
 
 
+def unless_batched(alone: Callable[[T], T], together: Callable[[T], T], value: T) -> T:
+    """Return `alone(value)`, or under `vmap` the equal `together(value)`, which may use lanes."""
+    (usual, for_batch), captured = zip(hoist(alone, value), hoist(together, value), strict=True)
+    if not _may_have_lanes(usual, (captured, value)):
+        return cast(T, for_batch(captured[1], value))
+
+    def batched(size: Any, mapped: Any, captured: Any, value: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda own: 0 if own else None, (mapped[0][1], mapped[1]))
+        end = jax.vmap(for_batch, axes, axis_size=size)(captured[1], value)
+        return end, jax.tree.map(lambda _: True, end)
+
+    either = jax.custom_batching.custom_vmap(lambda captured, value: usual(captured[0], value))
+    either.def_vmap(batched)
+    return cast(T, either(captured, value))
+
+
+def _may_have_lanes(program: Hoisted, inputs: Any) -> bool:
+    # If the batch may be sharded, use no lanes: they would move members between devices.
+    local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes
+    return bool(local) and not (program.jaxpr.effects or any(map(varies, jax.tree.leaves(inputs))))
+
+
 def _loop(advance: Callable[..., Any], start: tuple[T, jax.Array], *, once: bool) -> T:
     """Advance a state and a flag until the flag is false."""
     # With `jit` the body is one equation, so the `vmap` rule below need not trace it again.
@@ -59,9 +81,7 @@ def _loop(advance: Callable[..., Any], start: tuple[T, jax.Array], *, once: bool
             return control.cond(start[1], lambda s: program(captured, (s, start[1]))[0], start[0])
         return control.while_loop(lambda c: c[1], functools.partial(program, captured), start)[0]
 
-    # If the batch may be sharded, use no lanes: they would move members between devices.
-    local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes
-    if program.jaxpr.effects or not local or any(map(varies, jax.tree.leaves((captured, start)))):
+    if not _may_have_lanes(program, (captured, start)):
         return cast(T, plain(captured, start))
 
     def batched(size: Any, mapped: Any, captured: list[Any], start: Any) -> tuple[Any, Any]:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from ..._core.counts import tally
 from ..._core.status import Status, first_status
-from ..._execution import lanes
 from ..._execution.bundles import Bundle
 from ..._linearization.problem import Composite
 from ..._runtime.control import when, while_loop
@@ -17,19 +16,10 @@ from ..._subsolvers.choice import Plan, plan
 from ..._subsolvers.model import Subsolver
 from ..base import Method, Phase, State, Tolerance, first_state
 from . import constants
-from .evaluation import Evaluation, evaluate_trial, with_hessian
+from .evaluation import evaluate_trial
+from .hot_loop import hot_round
 from .normal_equations import Normal, suits_normal_equations
-from .passes import (
-    Carried,
-    Hot,
-    descend,
-    descends,
-    examination,
-    examine,
-    examined_point,
-    reported,
-    update,
-)
+from .passes import Carried, Hot, reported, update
 from .scaling import first_damping
 from .state import Purpose, Setup, Stored, blank_local, blank_memory
 
@@ -173,30 +163,11 @@ def _pass(setup: Setup, state: State) -> State:
 
 def _round(setup: Setup, state: State) -> State:
     """Run the hot loop, and examine the point at which it stops."""
-    c, limit, carried = setup.problem.c, setup.tolerance.max_steps, state._memory
-    going = state.running if limit is None else state.running & (state.steps < limit)
+    limit = setup.tolerance.max_steps
     if limit is None:
-        carried = _synchronized(state)
-
-    def evaluate(x: jax.Array) -> Evaluation:
-        value, jacobian, operations = c.quick_dense(x)
-        return Evaluation(value, jacobian, None, operations)
-
-    def hot_pass(bundle: Bundle) -> tuple[Bundle, jax.Array]:
-        hot = descend(setup, (last := bundle.open()), evaluate(last.memory.z))
-        return Bundle.of(hot), descends(setup, hot, state.steps)
-
-    def look(carried: Carried, running: jax.Array) -> Carried:
-        hot = carried.hot.open()
-        evaluation = evaluate(examined_point(hot))
-        request = examination(setup, hot, evaluation.c)
-        evaluation = with_hessian(
-            c, evaluation, request._replace(hessian=request.hessian & running)
-        )
-        return examine(setup, carried, evaluation, running)
-
-    hot = lanes.repeat(hot_pass, carried.hot, going)
-    return reported(state, lanes.when(going, look, carried._replace(hot=hot)))
+        return reported(state, hot_round(setup, _synchronized(state), state.running, state.steps))
+    going = state.running & (state.steps < limit)
+    return reported(state, hot_round(setup, state._memory, going, state.steps))
 
 
 def _synchronized(state: State) -> Carried:
