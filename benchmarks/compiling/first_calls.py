@@ -98,7 +98,9 @@ else:
 def _script(folder: str, loss: str, curve: str, length: int) -> float:
     """Time a whole script, with this folder as its cache. Without a loss it only jits the model."""
     command = [sys.executable, "-c", _SCRIPT.format(loss=loss, curve=curve, length=length)]
-    environment = {**os.environ, "PROXLIN_CACHE_DIR": folder}
+    # Python keeps the modules' bytecode, as it does for every installed package.
+    settings = {"PROXLIN_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}
+    environment = {**os.environ, **settings}
     return once(lambda: subprocess.run(command, env=environment, check=True).returncode).seconds
 
 

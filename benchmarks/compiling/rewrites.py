@@ -13,7 +13,7 @@ import proxlin_jax as pl
 
 from ..fits import fit_sizes
 from ..harness import Timed, compiled, race
-from ..problems import bundle_adjustment, diffraction
+from ..problems import bundle_adjustment
 from ..problems.fits import MODELS
 from ..report import Report
 
@@ -41,12 +41,6 @@ def _python_loop(_: Report) -> Timed:
     return compiled(lambda t, y: pl.curve_fit(model, t, y, {"p": start}).x, t, y)
 
 
-def _photograph(report: Report) -> Timed:
-    p = diffraction.make(report.scaled(256, 16))
-    start = diffraction.spectral_start(p.masks, p.intensities, real=True)
-    return compiled(lambda *a: pl.solve(diffraction.misfit, start, pl.L1Norm(), args=a).x, *p[1:])
-
-
 def _bundle(_: Report) -> Timed:
     start, seen = bundle_adjustment.load(name="Trafalgar")
     options = {"args": (seen,), "sparse": True}
@@ -56,33 +50,29 @@ def _bundle(_: Report) -> Timed:
 _JOBS: dict[str, Callable[[Report], Timed]] = {
     "10,000 peaks": functools.partial(_peaks, loss="linear"),
     "10,000 peaks under L1": functools.partial(_peaks, loss="l1"),
+    "10,000 minimax peaks": functools.partial(_peaks, loss="linf"),
     "a million points": functools.partial(_curve, unknowns=6, points=1_000_000),
     "36 unknowns": functools.partial(_curve, unknowns=36, points=2000),
     "a Python loop over 30 peaks": _python_loop,
-    "the photograph": _photograph,
     "Trafalgar": _bundle,
 }
 # For each rewrite: the names whose new values turn it off, and its jobs.
 _REWRITES: dict[str, tuple[dict[str, Any], list[str]]] = {
     "merged reductions in the kernel": (
         {"_tracing.xla_rewrites.is_long": lambda _: False},
-        ["10,000 peaks", "10,000 peaks under L1"],
+        ["10,000 peaks under L1", "10,000 minimax peaks"],
     ),
     "ends of scalar chains in the kernel": (
         {"_tracing.xla_rewrites._LONGEST_CHAIN": np.inf},
-        ["10,000 peaks", "10,000 peaks under L1"],
-    ),
-    "fused large reductions": (
-        {"_execution.kernel.has_large_reduction": lambda _: False},
-        ["a million points", "the photograph", "Trafalgar"],
+        ["10,000 peaks"],
     ),
     "stored arrays": (
         {"_tracing.fusion.jax_is_tested": lambda: False},
-        ["a million points", "Trafalgar"],
+        ["Trafalgar"],
     ),
     "short sums": (
         {"_tracing.short_sums._written_out": lambda *_: None},
-        ["a million points", "36 unknowns", "Trafalgar"],
+        ["a million points", "36 unknowns"],
     ),
     "rerolling": (
         {"_tracing.rerolling._FEWEST_EQUATIONS": np.inf},

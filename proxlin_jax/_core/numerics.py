@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 #: `sum_of_products` writes out up to this many terms.
 MOST_FUSED_TERMS = 32
 # `totals` writes a sum of up to `_MOST_WRITTEN_OUT` terms as plain additions, and one of up to
-# `_LONGEST_LOOP` terms as a single loop. It leaves a longer sum to `jnp.sum`.
+# `_LONGEST_LOOP` terms as a single loop.
 _MOST_WRITTEN_OUT, _LONGEST_LOOP = 8, 1024
+#: `jnp.sum` stores its terms before it adds them, which is slow for this many. `totals` then adds
+#: them as they are computed, in blocks that keep the rounding error small.
+FEWEST_IN_BLOCKS = 8 * _LONGEST_LOOP
 
 
 def epsilon(array: jax.Array) -> float:
@@ -93,6 +96,9 @@ def total(array: jax.Array, axis: int | None = None) -> jax.Array:
 def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
     """Return the sums of arrays of one shape, in as few fused operations as XLA allows."""
     count = arrays[0].size if axis is None else arrays[0].shape[axis]
+    along_last = arrays[0].ndim == 1 or (axis is not None and axis + 1 in (0, arrays[0].ndim))
+    if isinstance(count, int) and count >= FEWEST_IN_BLOCKS and along_last:
+        return _in_blocks(*arrays)
     if not (isinstance(count, int) and 0 < count <= _LONGEST_LOOP):
         return [jnp.sum(array, axis) for array in arrays]
     if count <= _MOST_WRITTEN_OUT:
@@ -100,6 +106,15 @@ def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
         return [fold(array) for array in rows]
     axes = tuple(range(arrays[0].ndim)) if axis is None else (axis % arrays[0].ndim,)
     return _in_one_loop(axes, *arrays)
+
+
+def _in_blocks(*arrays: jax.Array) -> list[jax.Array]:
+    """Sum along the last axis, by a loop for each block and one for the rest."""
+    *kept, count = arrays[0].shape
+    rest, shape = count % _LONGEST_LOOP, (*kept, count // _LONGEST_LOOP, _LONGEST_LOOP)
+    blocks = (array[..., rest:].reshape(shape) for array in arrays)
+    sums = totals(*totals(*blocks, axis=-1), axis=-1)
+    return list(map(jnp.add, sums, totals(*(array[..., :rest] for array in arrays), axis=-1)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -15,8 +15,7 @@ process on one that it cannot emit. Three rules prevent that.
 3. It is compiled for one device, by a jaxlib on which these rules were tested. An exported program
    may meet any jaxlib and any number of devices, so it never has the mark.
 
-Any other program is compiled in the ordinary way, except that a large one on one CPU device has its
-reductions fused. Setting `PROXLIN_CPU_KERNEL=0` turns off both the kernel and that fusion.
+Any other program is compiled in the ordinary way, as is every program if `PROXLIN_CPU_KERNEL=0`.
 """
 
 import os
@@ -28,9 +27,8 @@ import jax.numpy as jnp
 
 from .._runtime.sharding import varies
 from .._tracing.allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types, jax_is_tested
-from .._tracing.jaxprs import Hoisted, equations, hoist
+from .._tracing.jaxprs import equations, hoist
 from .._tracing.primitives import CALLBACKS
-from .._tracing.reductions import has_large_reduction
 
 T = TypeVar("T")
 
@@ -51,8 +49,6 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     operations = list(equations(program.jaxpr))
     supported = jax_is_tested() and not program.jaxpr.effects and not any(map(varies, captured))
     fits = len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
-    if supported and not fits and _runs_on_a_cpu() and jax.device_count() == 1:
-        program, stopped = _tuned_if_large(program, stopped)
     calls_host = any(operation.primitive.name in CALLBACKS for operation in operations)
     if not program.jaxpr.effects and (calls_host or (large and _runs_on_a_cpu())):
         # Run the members in turn. Under a plain `vmap`, those that have ended would go on working.
@@ -70,15 +66,6 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     inputs = {k: a for k, a in enumerate(stopped) if _is_unknown(captured[k])}
     outputs = bind_kernel(jax.make_jaxpr(with_constants)(inputs), *inputs.values())
     return cast(T, jax.tree.unflatten(program.structure, outputs))
-
-
-def _tuned_if_large(program: Hoisted, captured: list[Any]) -> tuple[Hoisted, list[Any]]:
-    if not has_large_reduction(program.jaxpr):
-        return program, captured
-    from .._tracing.xla_rewrites import evaluate_tuned  # noqa: PLC0415
-
-    tuned, captured = hoist(lambda: evaluate_tuned(program.jaxpr, [], *captured, kind="large"))
-    return Hoisted(tuned.jaxpr, program.structure), captured
 
 
 def _runs_on_a_cpu() -> bool:

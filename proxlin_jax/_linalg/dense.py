@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from .._core.numerics import epsilon, inner, sum_of_products
+from .._core.numerics import FEWEST_IN_BLOCKS, epsilon, sum_of_products, totals
 from .._runtime.control import when
 from .._runtime.sharding import varying
 
@@ -24,15 +24,14 @@ _FEWEST_FOR_LIBRARY = 4096
 # From this many rows on, try Cholesky before QR. Reading the rows is then most of the cost, and QR
 # reads them `n` times, whereas forming `Aᵀ A` reads them once.
 _FEWEST_ROWS_FOR_GRAM = 4096
-# With at most this many columns and at least this many rows, a fused loop multiplies the columns
-# faster than a library does.
-_MOST_FUSED, _FEWEST_ROWS_FUSED = 12, 8192
+# With at most this many long columns, a fused loop multiplies them faster than a library does.
+_MOST_FUSED = 12
 
 
 def is_tall(columns: jax.Array) -> bool:
     """Tell whether products with these few long columns are better written out as sums."""
     n, m = columns.shape
-    return isinstance(m, int) and m >= _FEWEST_ROWS_FUSED and n <= _MOST_FUSED
+    return isinstance(m, int) and m >= FEWEST_IN_BLOCKS and n <= _MOST_FUSED
 
 
 class Factor(NamedTuple):
@@ -252,7 +251,7 @@ def _gram(columns: jax.Array) -> jax.Array:
     pairs = list(itertools.combinations_with_replacement(rows := list(columns), 2))
     places = np.zeros((len(rows), len(rows)), int)
     places[np.triu_indices(len(rows))] = np.arange(len(pairs))
-    return jnp.stack([inner(*pair) for pair in pairs])[np.maximum(places, places.T)]
+    return jnp.stack(totals(*(a * b for a, b in pairs)))[np.maximum(places, places.T)]
 
 
 def row_of(array: jax.Array, i: jax.Array, axis: int = 0) -> jax.Array:

@@ -1,13 +1,14 @@
 """The Jacobian of `c` at one point: as products, or as a matrix."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from .._core.numerics import magnitude, norm, sum_of_products
+from .._core.numerics import magnitude, norm, sum_of_products, total
 from .._tracing.fusion import stored
 from .dense import is_tall
 from .sparse import Sparse
@@ -31,7 +32,7 @@ class Dense(NamedTuple):
 
     def vjp(self, w: jax.Array) -> jax.Array:
         """Return `Jᵀ w`."""
-        return jnp.sum(self.columns * w, axis=1) if is_tall(self.columns) else self.columns @ w
+        return total(self.columns * w, axis=1) if is_tall(self.columns) else self.columns @ w
 
     def scaled(self, scale: jax.Array) -> Self:
         """Return the Jacobian with respect to `scale * x`."""
@@ -48,6 +49,11 @@ class Dense(NamedTuple):
     def row_norms(self) -> jax.Array:
         """Return the norm of each row."""
         return norm(self.columns, axis=0)
+
+    def row_maxima(self) -> jax.Array:
+        """Return the largest modulus in each row."""
+        sizes = jnp.abs(self.columns)
+        return functools.reduce(jnp.maximum, sizes) if is_tall(sizes) else jnp.max(sizes, axis=0)
 
     def minus(self, other: Any) -> Self:
         """Return the difference of two Jacobians."""

@@ -220,13 +220,24 @@ class SmoothMap:
                 return pattern.listed(*_compressed(linearize(gradient, x), x, pattern))
 
             return entries if can_trace(entries, self._x, self._y) else None
+        m, n = self.shape
         modes: list[tuple[Any, Any]] = [
-            (jax.jacfwd, jax.grad),
+            (_in_turn if isinstance(m, int) and m * n > _MOST_AT_ONCE else jax.jacfwd, jax.grad),
             (jax.jacrev, jax.grad),
             (jax.jacfwd, jax.jacfwd),
         ]
         candidates = (jax.jit(outer(inner(weighted))) for outer, inner in modes)
         return next((c for c in candidates if can_trace(c, self._x, self._y)), None)
+
+
+def _in_turn(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Like `jax.jacfwd` for a symmetric Jacobian, but with one column's arrays at a time."""
+
+    def matrix(x: jax.Array, w: jax.Array) -> jax.Array:
+        jvp = jax.linearize(lambda x: function(x, w), x)[1]
+        return jnp.asarray(jax.lax.map(jvp, jnp.eye(x.size, dtype=x.dtype)))
+
+    return matrix
 
 
 def _by_colours(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[Sparse, jax.Array]:

@@ -1,65 +1,51 @@
-"""Rewriting a traced program so that XLA compiles it quickly into fast code for a CPU.
+"""Rewriting a kernel's program so that XLA compiles it quickly into fast code.
 
-Long reductions are merged, by `reductions.py`. Inside a kernel, XLA also duplicates a chain of
-scalar operations into each operation that reads its result. So the result of a long chain is passed
-through `hidden`, which prevents that.
+Long reductions are merged, by `reductions.py`. XLA also duplicates a chain of scalar operations
+into each operation that reads its result. So the result of a long chain is passed through `hidden`,
+which prevents that.
 """
 
 import collections
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .graph import Operation, Value, flatten
-from .reductions import has_large_reduction, is_large, is_long, reduce_together
-
-# Whether the program will be compiled as one kernel, or is an ordinary one with large arrays.
-Kind = Literal["kernel", "large"]
+from .reductions import is_long, reduce_together
 
 _LONGEST_CHAIN = 15
 _NEVER_COPIED = ("div", "dot_general", "exp", "log", "sqrt", "reduce_max", "reduce_sum")
 _copy = jax.jit(lambda array: jnp.copy(array))
 
 
-def evaluate_tuned(
-    jaxpr: Any, consts: Sequence[Any], *arguments: Any, kind: Kind = "kernel"
-) -> list[Any]:
+def evaluate_tuned(jaxpr: Any, consts: Sequence[Any], *arguments: Any) -> list[Any]:
     """Evaluate a jaxpr that has no effects and is not going to be differentiated."""
     inputs = [Value(array) for array in (*consts, *arguments)]
-    operations, outputs = flatten(jaxpr, inputs, inlines=functools.partial(_enters, kind))
-    ends = _ends_of_long_chains(operations) if kind == "kernel" else set()
+    operations, outputs = flatten(jaxpr, inputs, inlines=lambda _: True)
+    ends = _ends_of_long_chains(operations)
     # An operation's depth is the most long reductions on any path to it. Reductions of equal depth
     # cannot depend on one another, so they can be merged.
     depths: dict[Operation | None, int] = {None: 0}
     rounds = collections.defaultdict(list)
     for operation in operations:
-        long = (is_large if kind == "large" else is_long)(operation.equation)
+        long = is_long(operation.equation)
         depths[operation] = max((depths[v.source] for v in operation.inputs), default=0) + long
         rounds[depths[operation], not long].append(operation)
     for (_, is_plain), group in sorted(rounds.items()):
         if not is_plain:
-            reduce_together(group, large=kind == "large")
+            reduce_together(group)
         for operation in group if is_plain else ():
-            _apply(kind, operation, hide=operation in ends)
+            _apply(operation, hide=operation in ends)
     return [value.array for value in outputs]
 
 
 def hidden(array: jax.Array) -> jax.Array:
     """Return the array through a call, across which XLA fuses nothing."""
     return jnp.asarray(set_xla_metadata(_copy(array), inlineable="false"))
-
-
-def _enters(kind: Kind, equation: Any) -> bool:
-    """Tell whether to rewrite the body of a call or a loop.
-
-    In a large program, only a body with a large reduction is rewritten. That leaves the calls made
-    by `hidden` intact.
-    """
-    return kind != "large" or has_large_reduction([*equation.params.values()])
 
 
 def _is_plain_branch(operation: Operation) -> bool:
@@ -83,13 +69,13 @@ def _ends_of_long_chains(operations: list[Operation]) -> set[Operation]:
     return ends
 
 
-def _apply(kind: Kind, operation: Operation, *, hide: bool) -> None:
+def _apply(operation: Operation, *, hide: bool) -> None:
     arrays, params = [value.array for value in operation.inputs], operation.equation.params
-    if operation.is_plain_loop and _enters(kind, operation.equation):
-        results = _loop(functools.partial(evaluate_tuned, kind=kind), arrays, **params)
-    elif _is_plain_branch(operation) and _enters(kind, operation.equation):
+    if operation.is_plain_loop:
+        results = _loop(arrays, **params)
+    elif _is_plain_branch(operation):
         branches = [
-            functools.partial(evaluate_tuned, branch.jaxpr, branch.consts, kind=kind)
+            functools.partial(evaluate_tuned, branch.jaxpr, branch.consts)
             for branch in params["branches"]
         ]
         results = jax.lax.switch(arrays[0], branches, *arrays[1:])
@@ -100,7 +86,6 @@ def _apply(kind: Kind, operation: Operation, *, hide: bool) -> None:
 
 
 def _loop(
-    evaluate: Callable[..., Any],
     arrays: list[Any],
     cond_jaxpr: Any,
     body_jaxpr: Any,
@@ -108,7 +93,7 @@ def _loop(
     body_nconsts: int,
 ) -> list[Any]:
     def run(closed: Any, captured: list[Any], carry: list[Any]) -> list[Any]:
-        return evaluate(closed.jaxpr, closed.consts, *captured, *carry)
+        return evaluate_tuned(closed.jaxpr, closed.consts, *captured, *carry)
 
     split = cond_nconsts + body_nconsts
     return jax.lax.while_loop(

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 
 class Library(Protocol):

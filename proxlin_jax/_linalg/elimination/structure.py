@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..._core import routing
 from ..indexing import ranks
@@ -35,10 +34,12 @@ def _levels(graph: scipy.sparse.csr_array) -> np.ndarray:
     """
     inside = ~outliers(np.diff(graph.indptr))
     graph = graph[inside][:, inside].astype(float)
-    count, component = connected_components(graph, directed=False)
+    count, component = scipy.sparse.csgraph.connected_components(graph, directed=False)
 
     def sweep(sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        distance = dijkstra(graph, indices=sources, unweighted=True, min_only=True).astype(int)
+        distance = scipy.sparse.csgraph.dijkstra(
+            graph, indices=sources, unweighted=True, min_only=True
+        ).astype(int)
         depth = np.zeros(count, int)
         np.maximum.at(depth, component, distance)
         return distance, depth[component]

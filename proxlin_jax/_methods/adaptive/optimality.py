@@ -161,7 +161,7 @@ def _balanced_in_every_direction(
     terms = jacobian.absolute().vjp(jnp.abs(candidate.w)) + jnp.abs(candidate.v) + rest
     columns = divide(jacobian.columns * errors, terms[:, None])
     # No error need exceed the terms that it cancels, and a larger one would drown the other rows.
-    columns /= jnp.maximum(jnp.max(jnp.abs(columns), axis=0), 1)
+    columns /= jnp.maximum(Dense(columns).row_maxima(), 1)
     floor = divide(rest, terms, 1) + constants.ROUNDING * epsilon(terms)
     energy = Factor.of(columns, floor**2).energy(divide(residual, terms))
     return ~(energy > candidate.h.count + terms.size)
