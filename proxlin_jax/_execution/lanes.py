@@ -51,9 +51,9 @@ def when(condition: jax.Array, update: Callable[[T, jax.Array], T], value: T) ->
 
 def unless_batched(alone: Callable[[T], T], together: Callable[[T], T], value: T) -> T:
     """Return `alone(value)`, or under `vmap` the equal `together(value)`, which may use lanes."""
-    (usual, for_batch), captured = zip(hoist(alone, value), hoist(together, value), strict=True)
-    if not _may_have_lanes(usual, (captured, value)):
-        return cast(T, for_batch(captured[1], value))
+    (usual, first), (for_batch, second) = hoist(alone, value), hoist(together, value)
+    if not _may_have_lanes(usual, (first, value)):
+        return cast(T, for_batch(second, value))
 
     def batched(size: Any, mapped: Any, captured: Any, value: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda own: 0 if own else None, (mapped[0][1], mapped[1]))
@@ -62,7 +62,7 @@ def unless_batched(alone: Callable[[T], T], together: Callable[[T], T], value: T
 
     either = jax.custom_batching.custom_vmap(lambda captured, value: usual(captured[0], value))
     either.def_vmap(batched)
-    return cast(T, either(captured, value))
+    return cast(T, either((first, second), value))
 
 
 def _may_have_lanes(program: Hoisted, inputs: Any) -> bool:
