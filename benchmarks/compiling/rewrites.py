@@ -67,7 +67,7 @@ _REWRITES: dict[str, tuple[dict[str, Any], list[str]]] = {
         ["10,000 peaks"],
     ),
     "stored arrays": (
-        {"_tracing.fusion.jax_is_tested": lambda: False},
+        {"_tracing.fusion._through_a_call": lambda: lambda array: array},
         ["Trafalgar"],
     ),
     "short sums": (

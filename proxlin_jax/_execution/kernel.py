@@ -1,9 +1,10 @@
 """Compiling a whole small solve into one CPU kernel.
 
 XLA's CPU runtime launches each fused operation on its own, which for a small problem costs several
-times more than the arithmetic. XLA avoids that for its own tiny loops, by marking a call to be
-emitted as one function. It does not check a call that someone else has marked, and aborts the
-process on one that it cannot emit. Three rules prevent that.
+times more than the arithmetic. XLA avoids that for a small loop, by marking a call to be emitted as
+one function. JAX 0.12 does so for a whole solve, and needs no help. JAX 0.10.2 does so only for
+tiny loops, so there this module sets the mark itself. XLA does not check a call that someone else
+has marked, and aborts the process on one that it cannot emit. Three rules prevent that.
 
 1. Every parameter of the call is still read after XLA has optimised it. The emitter lists the
    buffers that the call's operations touch, and then looks up each parameter in that list. A
@@ -12,8 +13,8 @@ process on one that it cannot emit. Three rules prevent that.
    empty, and a barrier outside the call hides which are constant (see `kernel_primitive`).
 2. The call holds only what the emitter can write without a library: listed primitives, on small
    arrays of ordinary numbers, with no product of two matrices.
-3. It is compiled for one device, by a jaxlib on which these rules were tested. An exported program
-   may meet any jaxlib and any number of devices, so it never has the mark.
+3. It is compiled for one device, by the jaxlib on which these rules were tested. An exported
+   program may meet any jaxlib and any number of devices, so it never has the mark.
 
 Any other program is compiled in the ordinary way, as is every program if `PROXLIN_CPU_KERNEL=0`.
 """
@@ -24,10 +25,11 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 
 from .._runtime.sharding import varies
-from .._tracing.allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types, jax_is_tested
-from .._tracing.jaxprs import equations, hoist
+from .._tracing.allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types
+from .._tracing.jaxprs import Hoisted, equations, hoist
 from .._tracing.primitives import CALLBACKS
 
 T = TypeVar("T")
@@ -39,23 +41,31 @@ _TOO_MANY_ENTRIES = 4096
 _MOST_OPERATIONS = 12_000
 
 
-def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
+def takes_the_mark() -> bool:
+    """Tell whether this is the one version of JAX that needs the mark, and was tested with it."""
+    return jax.__version__ == jaxlib.__version__ == "0.10.2"
+
+
+def run_as_one_kernel(function: Callable[[], T], *, large: bool = False, uneven: bool = False) -> T:
     """Return `function()` with no derivative, compiled as one kernel if it qualifies.
 
-    `large` says that a single problem keeps a CPU busy, so the members of a batch run in turn.
+    On a CPU the members of a batch run in turn if they are marked, and in two more cases. `large`
+    says that a single problem keeps the CPU busy. `uneven` says that the length of its inner loops
+    varies much from member to member, so that lanes would mostly wait.
     """
     program, captured = hoist(function)
     stopped = jax.lax.stop_gradient(captured)
-    operations = list(equations(program.jaxpr))
-    supported = jax_is_tested() and not program.jaxpr.effects and not any(map(varies, captured))
-    fits = len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
+    operations, pure = list(equations(program.jaxpr)), not program.jaxpr.effects
+    fits = pure and len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
+    fits = fits and not any(map(varies, captured))
     calls_host = any(operation.primitive.name in CALLBACKS for operation in operations)
-    if not program.jaxpr.effects and (calls_host or (large and _runs_on_a_cpu())):
+    if pure and (calls_host or (large and _runs_on_a_cpu())):
         # Run the members in turn. Under a plain `vmap`, those that have ended would go on working.
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))
-    if not (supported and fits):
-        return cast(T, program(stopped))
-    # Import it only now, because it uses internals that an untested version of JAX may lack.
+    if not (fits and takes_the_mark()):
+        in_turn = fits and uneven and _runs_on_a_cpu()
+        return cast(T, (_in_turn_on_a_cpu(program) if in_turn else program)(stopped))
+    # Import it only now, because it uses internals that another version of JAX may lack.
     from .kernel_primitive import bind_kernel  # noqa: PLC0415
 
     def with_constants(inputs: dict[int, Any]) -> Any:
@@ -66,6 +76,20 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     inputs = {k: a for k, a in enumerate(stopped) if _is_unknown(captured[k])}
     outputs = bind_kernel(jax.make_jaxpr(with_constants)(inputs), *inputs.values())
     return cast(T, jax.tree.unflatten(program.structure, outputs))
+
+
+def _in_turn_on_a_cpu(program: Hoisted) -> Callable[[list[Any]], Any]:
+    """Choose when lowering, because a program that is traced here may be exported for a GPU."""
+
+    def batched(_: Any, mapped: Any, inputs: list[Any]) -> tuple[Any, Any]:
+        axes = ([0 if own else None for own in mapped[0]],)
+        in_turn = jax.vmap(jax.custom_batching.sequential_vmap(program), axes)
+        outputs = jax.lax.platform_dependent(inputs, cpu=in_turn, default=jax.vmap(program, axes))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    either = jax.custom_batching.custom_vmap(program)
+    either.def_vmap(batched)
+    return either
 
 
 def _runs_on_a_cpu() -> bool:

@@ -2,7 +2,7 @@
 
 Under `vmap` it only records the batch axis. When it is lowered, a CPU runs the members in turn, and
 an accelerator runs them together. `kernel.py` states the rules that the lowering must follow, and
-imports this module only on a tested version of JAX.
+imports this module only on the version of JAX that takes the mark.
 """
 
 import functools

@@ -1,18 +1,14 @@
-"""The versions of JAX, the primitives and the types that the rewrites are known to handle.
+"""The primitives and the types that the rewrites are known to handle.
 
 Anything that is not listed here is left as the user wrote it.
 """
 
 from typing import Any
 
-import jax
-import jaxlib
 import numpy as np
 
 from .jaxprs import equations
 from .primitives import is_from_jax, names
-
-_TESTED_VERSIONS = ("0.10.2", "0.12.1")
 
 _DTYPES = frozenset(map(np.dtype, names("? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16")))
 _ENTRYWISE = names("""
@@ -35,11 +31,6 @@ CONTROL_FLOW = names("cond empty2 platform_index reduce scan while")
 _BATCHABLE = (ARITHMETIC - names("dynamic_slice dynamic_update_slice")) | names("""
     bessel_i0e bessel_i1e cumsum digamma erf_inv jit lgamma pvary
 """)
-
-
-def jax_is_tested() -> bool:
-    """Tell whether the rewrites were run on exactly this JAX and jaxlib."""
-    return jax.__version__ == jaxlib.__version__ and jax.__version__ in _TESTED_VERSIONS
 
 
 def has_plain_types(equation: Any) -> bool:

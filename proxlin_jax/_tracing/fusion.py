@@ -1,8 +1,11 @@
-"""Keeping XLA from fusing a large array with its readers."""
+"""Keeping XLA from fusing an array with its readers."""
+
+import functools
+import importlib
+from collections.abc import Callable
 
 import jax
-
-from .allow_lists import jax_is_tested
+import jax.numpy as jnp
 
 _FEWEST_STORED = 2**14
 
@@ -12,9 +15,20 @@ def stored(array: jax.Array, fewest: int = _FEWEST_STORED) -> jax.Array:
 
     If a loop over several axes is fused with a reshape, it needs a division to find each index.
     """
-    if array.size < fewest or not jax_is_tested():
-        return array
-    # Import it only now, because it uses internals that an untested version of JAX may lack.
-    from .xla_rewrites import hidden  # noqa: PLC0415
+    return array if array.size < fewest else _through_a_call()(array)
 
-    return hidden(array)
+
+@functools.cache
+def _through_a_call() -> Callable[[jax.Array], jax.Array]:
+    """Return a copy that XLA does not inline, or the identity if this JAX cannot ask for that."""
+    copy = jax.jit(lambda array: jnp.copy(array))
+
+    def call(array: jax.Array) -> jax.Array:
+        metadata = importlib.import_module("jax.experimental.xla_metadata")
+        return jnp.asarray(metadata.set_xla_metadata(copy(array), inlineable="false"))
+
+    try:
+        jax.eval_shape(call, 0.0)
+    except (ImportError, AttributeError, TypeError):
+        return lambda array: array
+    return call

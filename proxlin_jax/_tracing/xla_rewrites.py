@@ -1,7 +1,7 @@
 """Rewriting a kernel's program so that XLA compiles it quickly into fast code.
 
 Long reductions are merged, by `reductions.py`. XLA also duplicates a chain of scalar operations
-into each operation that reads its result. So the result of a long chain is passed through `hidden`,
+into each operation that reads its result. So the result of a long chain is passed through `stored`,
 which prevents that.
 """
 
@@ -11,15 +11,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from .fusion import stored
 from .graph import Operation, Value, flatten
 from .reductions import is_long, reduce_together
 
 _LONGEST_CHAIN = 15
 _NEVER_COPIED = ("div", "dot_general", "exp", "log", "sqrt", "reduce_max", "reduce_sum")
-_copy = jax.jit(lambda array: jnp.copy(array))
 
 
 def evaluate_tuned(jaxpr: Any, consts: Sequence[Any], *arguments: Any) -> list[Any]:
@@ -41,11 +39,6 @@ def evaluate_tuned(jaxpr: Any, consts: Sequence[Any], *arguments: Any) -> list[A
         for operation in group if is_plain else ():
             _apply(operation, hide=operation in ends)
     return [value.array for value in outputs]
-
-
-def hidden(array: jax.Array) -> jax.Array:
-    """Return the array through a call, across which XLA fuses nothing."""
-    return jnp.asarray(set_xla_metadata(_copy(array), inlineable="false"))
 
 
 def _is_plain_branch(operation: Operation) -> bool:
@@ -82,7 +75,7 @@ def _apply(operation: Operation, *, hide: bool) -> None:
     else:
         results = operation(*arrays)
     for value, array in zip(operation.outputs, results, strict=True):
-        value.array = hidden(array) if hide else array
+        value.array = stored(array, fewest=0) if hide else array
 
 
 def _loop(

@@ -18,7 +18,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from proxlin_jax._tracing.allow_lists import jax_is_tested
+from proxlin_jax._execution.kernel import takes_the_mark
 from tests.execution.compositions import compare, describe
 
 # A solve stops within about 1e-8 of its answer, and the layers amplify that a little.
@@ -70,7 +70,7 @@ def passed(line):
 def test_a_sample_of_compositions():
     lines = list(outcomes(SAMPLE))
     assert all(map(passed, lines)), "\n".join(lines)
-    assert not (jax_is_tested() and any("kernels=0" in line for line in lines))
+    assert not (takes_the_mark() and any("kernels=0" in line for line in lines))
 
 
 def test_a_dead_process_is_reported_and_the_run_goes_on():

@@ -13,13 +13,12 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import proxlin_jax as pl
-from proxlin_jax._execution.kernel import run_as_one_kernel
+from proxlin_jax._execution.kernel import run_as_one_kernel, takes_the_mark
 from proxlin_jax._runtime.cache import has_older_emitters
-from proxlin_jax._tracing.allow_lists import jax_is_tested
 
 DATA = np.linspace(0, 2, 60)
 LARGE = np.linspace(0, 1e-4, 4095)
-needs_kernel = pytest.mark.skipif(not jax_is_tested(), reason="This JAX does not use the kernel.")
+needs_kernel = pytest.mark.skipif(not takes_the_mark(), reason="This JAX does not use the kernel.")
 
 
 @pytest.fixture(autouse=True)
@@ -238,3 +237,21 @@ root = jax.jit(jax.value_and_grad(lambda a: pl.least_squares(lambda z: z**2 - a,
 assert "xla_cpu" not in root.lower(4.0).as_text()
 chex.assert_trees_all_close(root(4.0), (2.0, 0.25), rtol=1e-4)
 """)
+
+
+@pytest.mark.parametrize(("loss", "in_turn"), [("linear", False), ("l1", True)])
+def test_without_the_mark_only_members_that_pivot_run_in_turn(loss, in_turn, monkeypatch):
+    monkeypatch.setattr("proxlin_jax._execution.kernel.takes_the_mark", lambda: False)
+    t = DATA[:23]  # No other test has compiled this length.
+
+    def fit(y):
+        return pl.least_squares(lambda x: x[0] * t + x[1] - y, np.ones(2), loss=loss).x
+
+    lines = np.random.default_rng(0).normal(size=(9, 2))
+    traced = jax.jit(jax.vmap(fit)).trace(ys := lines[:, :1] * t + lines[:, 1:])
+    cpu, gpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    # Members in turn are read one row at a time, and lanes several at once.
+    one_row = re.compile(r"dynamic_slice.*\(tensor<9x23xf64>.*-> tensor<1x23xf64>")
+    assert bool(one_row.search(cpu)) == in_turn
+    assert not one_row.search(gpu)
+    np.testing.assert_allclose(traced.lower().compile()(ys), lines, rtol=1e-7)
