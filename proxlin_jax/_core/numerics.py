@@ -126,6 +126,9 @@ def _in_one_loop(axes: tuple[int, ...], *arrays: jax.Array) -> list[jax.Array]:
     """
     operands = list(arrays * 2 if len(arrays) == 1 else arrays)
     zeros = [np.zeros((), array.dtype) for array in operands]
+    if isinstance(arrays[0].size, int) and arrays[0].size >= FEWEST_IN_BLOCKS:
+        # Otherwise XLA would sum a constant array while it compiles, which takes seconds.
+        zeros = jax.lax.optimization_barrier(zeros)
     sums = jax.lax.reduce(operands, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)
     return [jax.lax.max(*sums)] if len(arrays) == 1 else list(sums)
 
