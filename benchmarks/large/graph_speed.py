@@ -1,4 +1,4 @@
-"""Pose graphs in the plane and in space, beside GTSAM."""
+"""A pose graph in the plane, beside GTSAM. `pose_speed` has those in space."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ import proxlin_jax as pl
 
 from ..harness import Timed, compiled, once, race, to_cost
 from ..peers import gtsam_peer
-from ..problems import pose_graph, sphere
+from ..problems import pose_graph
 from ..report import Report
 
 # The relative fall of the cost at which GTSAM stops.
@@ -24,14 +24,13 @@ def _ours(residual: Callable[..., jax.Array], start: Any, graph: Any) -> Timed:
     return compiled(solve, start, 1000)
 
 
-def _compare(report: Report, name: str, module: Any) -> Timed:
-    whole, peers = (
-        _ours(module.residual, *module.load()),
-        gtsam_peer.runs(module.path(), spatial=module is sphere),
-    )
+def _compare(report: Report) -> Timed:
+    whole = _ours(pose_graph.residual, *pose_graph.load())
+    peers = gtsam_peer.runs(pose_graph.path(), spatial=False)
     near = to_cost(whole, (1 + _GTSAM_TOLERANCE) * whole.result.value, rounds=1)
     race(whole, near, *peers.values(), rounds=3)
-    report.header(name, "seconds", "steps", "sum of squares", "status", "detection and compilation")
+    columns = "seconds", "steps", "sum of squares", "status", "detection and compilation"
+    report.header("M3500", *columns)
     for title, run in (("Ours, left alone", whole), ("Ours, to GTSAM's tolerance", near)):
         value, status = f"{2 * run.result.value:.6f}", pl.Status(int(run.result.status)).name
         report.row(title, run.seconds, run.result.steps, value, status, run.compile)
@@ -45,8 +44,7 @@ def _compare(report: Report, name: str, module: Any) -> Timed:
 
 def main(report: Report) -> None:
     """Print times and costs, and what false loop closures do."""
-    clean = _compare(report, "M3500", pose_graph).result.x
-    _compare(report, "sphere2500", sphere)
+    clean = _compare(report).result.x
     start, graph = pose_graph.load()
     spoilt = pose_graph.with_false_closures(graph, 50)
     report.header("M3500 with 50 false closures", "seconds", "status", "RMS distance from the map")

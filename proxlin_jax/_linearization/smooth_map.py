@@ -23,8 +23,8 @@ from .grey_box import calls_grey_box
 
 Map = Callable[[jax.Array], jax.Array]
 
-# If the Jacobian-vector products have more entries than this in all, compute them one at a time, so
-# that each fits in the cache.
+# If the products for a Jacobian or a Hessian have more entries than this in all, compute them one
+# at a time, so that each fits in the cache.
 _MOST_AT_ONCE = 2**15
 # Write out the short sums in a dense Jacobian of at least `_FEWEST_FUSED` entries. If it has over
 # `_MOST_COLUMNS_AT_ONCE` columns, compute them one at a time, because XLA fuses that many badly.
