@@ -64,13 +64,14 @@ def test_new_length_or_model_compiles_only_the_model(compilations):
     assert [name for name in compilations if "proxlin" in name] == ["jit(proxlin_model)"] * 2
 
 
-def test_jitted_solve_evaluates_c_at_few_places():
+@pytest.mark.parametrize("loss", ["linear", "huber", "l1"])
+def test_jitted_solve_evaluates_c_at_few_places(loss):
     def solve(t, y):
-        return pl.least_squares(lambda x: jnp.tanh(x * t) - y, 1.0).x
+        return pl.least_squares(lambda x: jnp.tanh(x * t) - y, 1.0, loss=loss).x
 
     text = jax.jit(solve).lower(*data(9)).as_text()
-    # In the hot loop, and around it once with the Jacobian and once for the Hessian.
-    assert text.count("stablehlo.tanh") == 3
+    # Once with the Jacobian, and once for the Hessian.
+    assert text.count("stablehlo.tanh") == 2
 
 
 @pytest.mark.slow

@@ -309,3 +309,12 @@ def test_a_very_steep_entry_hides_no_descent_along_its_level_set(h):
     for start, slope in itertools.product(([0.0, 0.0], [3.0, -2.0]), (1e11, 1e12, 1e13, 1e14)):
         solution = pl.solve(c, start, h, args=(slope,))
         assert not solution.success or solution.value < 1.01 * least
+
+
+@pytest.mark.slow
+def test_equations_that_hold_to_rounding_succeed_beside_active_bounds():
+    """The bounds' multipliers are then rounding errors too."""
+    p = hock_schittkowski.load("AIRCRFTA", np.nan)
+    solution = pl.least_squares(p.eq, p.start, bounds=p.bounds)
+    assert solution.success
+    assert np.abs(p.eq(solution.x)).max() < 1e-14

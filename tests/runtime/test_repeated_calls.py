@@ -291,13 +291,3 @@ def test_a_batch_of_solves_compiles_once(compilations):
     compilations.clear()
     assert_allclose(roots(np.array([16.0, 25.0])), [4, 5])
     assert not compilations
-
-
-@pytest.mark.parametrize("loss", ["linear", "huber", "l1"])
-def test_a_program_holds_the_model_once_for_its_jacobian_and_once_for_its_hessian(loss):
-    t = np.linspace(0, 4, 50)
-
-    def fit(y):
-        return pl.least_squares(lambda x: x[0] * jnp.cbrt(x[1] + t) - y, np.ones(2), loss=loss).x
-
-    assert jax.jit(fit).lower(t).as_text("hlo").count(" cbrt(") == 2

@@ -170,11 +170,15 @@ def _balanced_in_every_direction(
 def is_global_minimum(problem: Composite, candidate: Candidate) -> jax.Array:
     """Apply the test to the dual point 0, whose gap is `h(c) − h(0)` if `h` is least at 0."""
     h, c = candidate.h, candidate.point.c
-    # A sum of squares needs no second dual point: the test allows for the rounding of its own.
-    if h.function._is_square or h.function._has_linear_part:
+    if h.function._has_linear_part or (problem.g is not None and not problem.g.function._is_set):
         return jnp.asarray(False)
-    if problem.g is not None and not problem.g.function._is_set:
-        return jnp.asarray(False)
+    if h.function._is_square:
+        # The usual test allows for the rounding of its own `w`, but not for that of the `v` which
+        # balances it. Only the test in every direction minds, and that needs a dense Jacobian.
+        if problem.g is None or not isinstance(candidate.point.jacobian, Dense):
+            return jnp.asarray(False)
+        noise = constants.ROUNDING**2 * epsilon(c) * candidate.scales.terms
+        return jnp.all((jnp.abs(c) <= noise) & jnp.isfinite(noise) | (h.weights() == 0))
     zero = jnp.zeros_like(c)
     least = h.function._ignores_zeros or jnp.all(h.moreau(zero, zero, 1.0)[1] == 0)
     rounding = constants.ROUNDING * epsilon(c) * candidate.sensitivity()
