@@ -318,3 +318,11 @@ def test_equations_that_hold_to_rounding_succeed_beside_active_bounds():
     solution = pl.least_squares(p.eq, p.start, bounds=p.bounds)
     assert solution.success
     assert np.abs(p.eq(solution.x)).max() < 1e-14
+
+
+@pytest.mark.slow
+def test_a_program_whose_gradients_all_vanish_on_its_bounds_succeeds():
+    p = hock_schittkowski.load("MATRIX2", np.nan)
+    minimum = pl.minimize(p.f, p.start, eq=p.eq, ineq=p.ineq, bounds=p.bounds)
+    assert minimum.success
+    assert_allclose(minimum.x, 0, atol=1e-8)

@@ -92,7 +92,11 @@ def succeeds(
     """
     problem, (rtol, atol, *_) = setup.problem, setup.tolerance
     candidate, settled = with_row_terms(candidate, jacobian), memory.reason == Reason.SETTLED
-    limit = jnp.where(settled, acceptable_error(rtol), rtol)
+    limit, g, v = jnp.where(settled, acceptable_error(rtol), rtol), problem.g, candidate.v
+    if g is not None and g.function._is_set and g.is_diagonal:
+        # An interior-point method never gives a bound the multiplier 0. Any part of it is as valid.
+        needed = jnp.clip(-jacobian.vjp(candidate.w), jnp.minimum(v, 0), jnp.maximum(v, 0))
+        candidate = candidate._replace(v=needed)
     curvature = candidate.point.curvature
     curvatures = jnp.zeros_like(candidate.v) if curvature is None else curvature.diagonal()
     passed = is_stationary(candidate, jacobian, curvatures, limit)
