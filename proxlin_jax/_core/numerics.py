@@ -97,7 +97,9 @@ def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
     """Return the sums of arrays of one shape, in as few fused operations as XLA allows."""
     count = arrays[0].size if axis is None else arrays[0].shape[axis]
     along_last = arrays[0].ndim == 1 or (axis is not None and axis + 1 in (0, arrays[0].ndim))
-    if isinstance(count, int) and count >= FEWEST_IN_BLOCKS and along_last:
+    # Cutting a sharded array into blocks would move its entries between devices.
+    local = jax.device_count() == 1
+    if isinstance(count, int) and count >= FEWEST_IN_BLOCKS and along_last and local:
         return _in_blocks(*arrays)
     if not (isinstance(count, int) and 0 < count <= _LONGEST_LOOP):
         return [jnp.sum(array, axis) for array in arrays]
