@@ -1,5 +1,9 @@
 """Calls to NumPy from a compiled program."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -33,3 +37,17 @@ def test_an_exception_is_raised_as_it_was(way):
 
     with pytest.raises(LookupError, match=way), original_errors():
         jax.jit(lambda x: call_host(fail, x, x))(np.ones(2)).block_until_ready()
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="It needs Linux.")
+@pytest.mark.slow
+def test_a_grey_box_with_long_data_returns_on_one_core():
+    code = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import numpy as np, proxlin_jax as pl
+t = np.linspace(0, 1, 100_000, dtype=np.float32)
+box = pl.GreyBox(lambda x, t: np.exp(-x[0] * t) - np.exp(-2 * t), t.size)
+assert abs(pl.least_squares(box, np.ones(1), args=(t,)).x[0] - 2) < 1e-3
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=200)
