@@ -1,6 +1,6 @@
-"""Ten thousand peaks on one core, in lanes and as the CPU kernel, beside Ceres's TinySolver.
+"""Ten thousand peaks in lanes and as a CPU runs them by default, beside Ceres's TinySolver.
 
-The lanes are plain JAX. They are what a GPU gets, and any JAX on which the kernel was not tested.
+The lanes are plain JAX, and are what a GPU gets. On JAX 0.10.2 the default is the marked kernel.
 """
 
 import functools
@@ -43,8 +43,10 @@ def main(report: Report) -> None:
         return
     count, entries = report.scaled(10_000), {}
     for name, (options, outliers) in _JOBS.items():
-        for way in ("lanes", "kernel"):
-            entries[name, way] = _fits(options, _PEAK.data(count, outliers), kernel=way == "kernel")
+        for way in ("lanes", "default"):
+            entries[name, way] = _fits(
+                options, _PEAK.data(count, outliers), kernel=way == "default"
+            )
     ys, peer = _PEAK.data(count), Timed(lambda: None, (), 0.0)
     if has_peer := ys.dtype == np.float64 and tiny_solver.library() is not None:
         starts = np.tile(_PEAK.start, (count, 1))
