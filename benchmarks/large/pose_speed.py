@@ -15,8 +15,7 @@ from ..report import Report
 
 
 def _ours(residual: Any, start: jaxlie.SE3, args: tuple[Any, ...]) -> Timed:
-    # The limit ends the crawl of GTSAM's residual on the torus, whose steps take a second each.
-    return eager(lambda: pl.least_squares(residual, start, args=args, sparse=True, max_steps=100))
+    return eager(lambda: pl.least_squares(residual, start, args=args, sparse=True))
 
 
 def _cost(residual: Any, x: jaxlie.SE3, args: tuple[Any, ...]) -> str:
