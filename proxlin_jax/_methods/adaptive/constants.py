@@ -35,7 +35,7 @@ KINK_SCALE = 100.0  # and its scale grows by this, so that the other unknowns ca
 MOST_CORRECTIONS = 3  # More cost evaluations, and find no more solutions.
 CORRECTION_DAMPING = 30.0  # Each is damped this much more, so that it does not also advance.
 LARGEST_ERROR = 3.0  # In step norms. A larger linearisation error cannot be corrected.
-CONTRACTION = 0.5  # In a large sparse solve each must halve the shortfall, as Newton steps do.
+CONTRACTION = 0.5  # In a large sparse solve, each correction must halve `1 − ratio`.
 
 # The curvature of `c`.
 CURVATURE_MATTERS = 0.1  # Use it once it is worth this share of the predicted reduction,

@@ -173,8 +173,8 @@ def is_global_minimum(problem: Composite, candidate: Candidate) -> jax.Array:
     if h.function._has_linear_part or (problem.g is not None and not problem.g.function._is_set):
         return jnp.asarray(False)
     if h.function._is_square:
-        # The usual test allows for the rounding of its own `w`, but not for that of the `v` which
-        # balances it. Only the test in every direction minds, and that needs a dense Jacobian.
+        # Where `c` is 0 to rounding, the bounds' multipliers are rounding errors too. The test in
+        # every direction, which a dense Jacobian gets, takes them as exact and so can fail there.
         if problem.g is None or not isinstance(candidate.point.jacobian, Dense):
             return jnp.asarray(False)
         noise = constants.ROUNDING**2 * epsilon(c) * candidate.scales.terms

@@ -94,7 +94,8 @@ def succeeds(
     candidate, settled = with_row_terms(candidate, jacobian), memory.reason == Reason.SETTLED
     limit, g, v = jnp.where(settled, acceptable_error(rtol), rtol), problem.g, candidate.v
     if g is not None and g.function._is_set and g.is_diagonal:
-        # An interior-point method never gives a bound the multiplier 0. Any part of it is as valid.
+        # An interior-point method never gives a bound a multiplier of exactly 0. A smaller one of
+        # the same sign is a subgradient too, so keep only as much as balances the gradient.
         needed = jnp.clip(-jacobian.vjp(candidate.w), jnp.minimum(v, 0), jnp.maximum(v, 0))
         candidate = candidate._replace(v=needed)
     curvature = candidate.point.curvature
