@@ -48,7 +48,6 @@ def _bundle(_: Report) -> Timed:
 
 
 _JOBS: dict[str, Callable[[Report], Timed]] = {
-    "10,000 peaks": functools.partial(_peaks, loss="linear"),
     "10,000 peaks under L1": functools.partial(_peaks, loss="l1"),
     "10,000 minimax peaks": functools.partial(_peaks, loss="linf"),
     "a million points": functools.partial(_curve, unknowns=6, points=1_000_000),
@@ -59,12 +58,8 @@ _JOBS: dict[str, Callable[[Report], Timed]] = {
 # For each rewrite: the names whose new values turn it off, and its jobs.
 _REWRITES: dict[str, tuple[dict[str, Any], list[str]]] = {
     "merged reductions in the kernel": (
-        {"_tracing.xla_rewrites.is_long": lambda _: False},
+        {"_tracing.reductions._is_long": lambda _: False},
         ["10,000 peaks under L1", "10,000 minimax peaks"],
-    ),
-    "ends of scalar chains in the kernel": (
-        {"_tracing.xla_rewrites._LONGEST_CHAIN": np.inf},
-        ["10,000 peaks"],
     ),
     "stored arrays": (
         {"_tracing.fusion._through_a_call": lambda: lambda array: array},

@@ -12,7 +12,6 @@ from .._execution.kernel import run_as_one_kernel
 from .._linearization.call import traced_call
 from .._linearization.patterns import sparsity_of
 from .._linearization.problem import Problem, as_unknowns, check_call
-from .._methods.adaptive.method import Adaptive
 from .._methods.base import Method
 from .._methods.driver import Carry, Loop, Settings, iterate
 from .._methods.stepwise.loop import Stepwise, runs_in_python
@@ -20,7 +19,6 @@ from .._runtime.cache import known_primals
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
-from .._subsolvers.active_set.method import ActiveSet
 from .auxiliary import with_aux, without_aux
 from .charts import in_charts
 from .compiled import compiled, finish
@@ -126,9 +124,7 @@ def _conclude_in_chart(problem: Problem, solution: Solution, _: None) -> Solutio
 def _in_one_program(problem: Problem, settings: Settings) -> Solution:
     """Solve, and attach the derivative rule."""
     composite, large = problem._composite(), problem._pattern is not None
-    method = settings.method
-    pivots = isinstance(method, Adaptive) and isinstance(method._plan(composite).first, ActiveSet)
-    solution = run_as_one_kernel(lambda: iterate(composite, settings), large=large, uneven=pivots)
+    solution = run_as_one_kernel(lambda: iterate(composite, settings), large=large)
     return with_derivatives(composite, solution)
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -11,32 +12,42 @@ import numpy as np
 
 # Copying a longer array would cost more than passing it.
 _LONGEST_JOINED = 128
+# The bits of a positive int32.
+_MOST_FLAGS = 31
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Bundle:
-    """A pytree, whose small leaves are joined into one vector of floats and one of integers."""
+    """A pytree, whose small leaves are joined into one vector of floats and one of integers.
+
+    Attributes:
+        flags: The positions of the Boolean leaves that are the bits of one more integer leaf.
+    """
 
     joined: dict[str, jax.Array]
     apart: list[jax.Array]
     structure: Any = dataclasses.field(metadata={"static": True})
     types: tuple[tuple[Any, Any, str | None], ...] = dataclasses.field(metadata={"static": True})
+    flags: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: Any) -> Self:
         """Join the leaves of `tree`."""
         leaves, structure = jax.tree.flatten(tree)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
+        flags = [k for k, leaf in enumerate(leaves) if leaf.dtype == bool and not leaf.shape]
+        flags = flags[:_MOST_FLAGS]
+        word = _as_bits([leaves[k] for k in flags])
+        leaves = [*(leaf for k, leaf in enumerate(leaves) if k not in flags), word]
         types = tuple((leaf.shape, leaf.dtype, _group(leaf)) for leaf in leaves)
         groups: dict[str, list[jax.Array]] = {}
         for leaf, (_, _, group) in zip(leaves, types, strict=True):
             if group is not None:
                 groups.setdefault(group, []).append(leaf.astype(group))
         apart = [leaf for leaf, (*_, group) in zip(leaves, types, strict=True) if group is None]
-        return cls(
-            {name: _joined(group) for name, group in groups.items()}, apart, structure, types
-        )
+        joined = {name: _joined(group) for name, group in groups.items()}
+        return cls(joined, apart, structure, types, tuple(flags))
 
     def open(self) -> Any:
         """Return the pytree."""
@@ -52,7 +63,15 @@ class Bundle:
             starts[group, bool(shape)] = end = start + math.prod(shape)
             entries = jax.lax.slice(self.joined[group], [start], [end])
             leaves.append(jax.lax.convert_element_type(jax.lax.reshape(entries, shape), dtype))
+        word = leaves.pop()
+        for bit, k in enumerate(self.flags):
+            leaves.insert(k, jax.lax.ne(jax.lax.bitwise_and(word, np.int32(1 << bit)), np.int32(0)))
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _as_bits(flags: list[jax.Array]) -> jax.Array:
+    bits = (jax.lax.select(flag, np.int32(1 << k), np.int32(0)) for k, flag in enumerate(flags))
+    return functools.reduce(jax.lax.bitwise_or, bits, jnp.int32(0))
 
 
 def _joined(leaves: list[jax.Array]) -> jax.Array:

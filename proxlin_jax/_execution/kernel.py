@@ -1,24 +1,15 @@
 """Compiling a whole small solve into one CPU kernel.
 
 XLA's CPU runtime launches each fused operation on its own, which for a small problem costs several
-times more than the arithmetic. XLA avoids that for a small loop, by marking a call to be emitted as
-one function. JAX 0.12 does so for a whole solve, and needs no help. JAX 0.10.2 does so only for
-tiny loops, so there this module sets the mark itself. XLA does not check a call that someone else
-has marked, and aborts the process on one that it cannot emit. Three rules prevent that.
+times more than the arithmetic. From JAX 0.12 on, XLA avoids that: it emits a loop that calls no
+library as one function. JAX 0.10.2 does the same for a call that has a mark (see `mark.py`).
 
-1. Every parameter of the call is still read after XLA has optimised it. The emitter lists the
-   buffers that the call's operations touch, and then looks up each parameter in that list. A
-   parameter loses its readers if they are simplified away, if it is empty, or if its operand is a
-   constant, which XLA then copies into the call. So the call returns its parameters, none is
-   empty, and a barrier outside the call hides which are constant (see `kernel_primitive`).
-2. The call holds only what the emitter can write without a library: listed primitives, on small
-   arrays of ordinary numbers, with no product of two matrices.
-3. It is compiled for one device, by the jaxlib on which these rules were tested. An exported
-   program may meet any jaxlib and any number of devices, so it never has the mark.
-
-Any other program is compiled in the ordinary way, as is every program if `PROXLIN_CPU_KERNEL=0`.
+Such a kernel solves one problem as fast as a lane does, and compiles in half the time. So on a CPU
+the members of a batch go through it in turn. Any other program is compiled in the ordinary way, as
+is every program if `PROXLIN_CPU_KERNEL=0`.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -29,7 +20,7 @@ import jaxlib
 
 from .._runtime.sharding import varies
 from .._tracing.allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types
-from .._tracing.jaxprs import Hoisted, equations, hoist
+from .._tracing.jaxprs import equations, hoist
 from .._tracing.primitives import CALLBACKS
 
 T = TypeVar("T")
@@ -46,50 +37,42 @@ def takes_the_mark() -> bool:
     return jax.__version__ == jaxlib.__version__ == "0.10.2"
 
 
-def run_as_one_kernel(function: Callable[[], T], *, large: bool = False, uneven: bool = False) -> T:
+def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     """Return `function()` with no derivative, compiled as one kernel if it qualifies.
 
-    On a CPU the members of a batch run in turn if they are marked, and in two more cases. `large`
-    says that a single problem keeps the CPU busy. `uneven` says that the length of its inner loops
-    varies much from member to member, so that lanes would mostly wait.
+    `large` says that a single problem keeps the CPU busy, so that a batch gains nothing from lanes.
     """
     program, captured = hoist(function)
     stopped = jax.lax.stop_gradient(captured)
     operations, pure = list(equations(program.jaxpr)), not program.jaxpr.effects
-    fits = pure and len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
-    fits = fits and not any(map(varies, captured))
     calls_host = any(operation.primitive.name in CALLBACKS for operation in operations)
     if pure and (calls_host or (large and _runs_on_a_cpu())):
         # Run the members in turn. Under a plain `vmap`, those that have ended would go on working.
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))
-    if not (fits and takes_the_mark()):
-        in_turn = fits and uneven and _runs_on_a_cpu()
-        return cast(T, (_in_turn_on_a_cpu(program) if in_turn else program)(stopped))
-    # Import it only now, because it uses internals that another version of JAX may lack.
-    from .kernel_primitive import bind_kernel  # noqa: PLC0415
+    fits = pure and len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
+    if not fits or any(map(varies, captured)) or (bind := kernel_binder()) is None:
+        return cast(T, program(stopped))
 
     def with_constants(inputs: dict[int, Any]) -> Any:
         known = (a if jnp.size(a) != 0 else jnp.zeros(a.shape, a.dtype) for a in captured)
         return program([inputs.get(k, array) for k, array in enumerate(known)])
 
-    # Put concrete arrays inside the call as constants, where XLA can fold them.
+    # Put concrete arrays inside the kernel as constants, where XLA can fold them.
     inputs = {k: a for k, a in enumerate(stopped) if _is_unknown(captured[k])}
-    outputs = bind_kernel(jax.make_jaxpr(with_constants)(inputs), *inputs.values())
+    outputs = bind(jax.make_jaxpr(with_constants)(inputs), *inputs.values())
     return cast(T, jax.tree.unflatten(program.structure, outputs))
 
 
-def _in_turn_on_a_cpu(program: Hoisted) -> Callable[[list[Any]], Any]:
-    """Choose when lowering, because a program that is traced here may be exported for a GPU."""
-
-    def batched(_: Any, mapped: Any, inputs: list[Any]) -> tuple[Any, Any]:
-        axes = ([0 if own else None for own in mapped[0]],)
-        in_turn = jax.vmap(jax.custom_batching.sequential_vmap(program), axes)
-        outputs = jax.lax.platform_dependent(inputs, cpu=in_turn, default=jax.vmap(program, axes))
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    either = jax.custom_batching.custom_vmap(program)
-    either.def_vmap(batched)
-    return either
+@functools.cache
+def kernel_binder() -> Callable[..., list[Any]] | None:
+    """Return the function that evaluates a jaxpr as a kernel, or None if this JAX makes none."""
+    if not (takes_the_mark() or jax.__version_info__ >= (0, 12)):
+        return None
+    try:
+        from .kernel_primitive import bind_kernel  # noqa: PLC0415
+    except (ImportError, AttributeError, TypeError):  # JAX has changed how primitives are defined.
+        return None
+    return functools.partial(bind_kernel, marked=takes_the_mark())
 
 
 def _runs_on_a_cpu() -> bool:

@@ -1,28 +1,23 @@
 """The primitive that holds a kernel until it is lowered, when its device is known.
 
 Under `vmap` it only records the batch axis. When it is lowered, a CPU runs the members in turn, and
-an accelerator runs them together. `kernel.py` states the rules that the lowering must follow, and
-imports this module only on the version of JAX that takes the mark.
+an accelerator runs them together.
 """
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxlib.mlir import ir
-from jaxlib.mlir.dialects import func as func_dialect
-from jaxlib.mlir.dialects import stablehlo
 
-from .._tracing.xla_rewrites import evaluate_tuned
+from .._tracing.reductions import evaluate_with_merged_reductions
 
 _Program = Callable[..., list[Any]]
 
-_MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _kernel = Primitive("proxlin_kernel")
 
 
@@ -33,9 +28,10 @@ class _Batch(NamedTuple):
     mapped: tuple[bool, ...]
 
 
-def bind_kernel(jaxpr: Any, *inputs: Any) -> list[Any]:
+def bind_kernel(jaxpr: Any, *inputs: Any, marked: bool) -> list[Any]:
     """Evaluate a closed jaxpr that qualifies as a kernel."""
-    return list(_kernel.bind(*inputs, jaxpr=jaxpr, x64=jax.enable_x64.value, batches=()))
+    x64 = jax.enable_x64.value
+    return list(_kernel.bind(*inputs, jaxpr=jaxpr, x64=x64, marked=marked, batches=()))
 
 
 def _in_turn(program: _Program, batch: _Batch) -> _Program:
@@ -60,6 +56,7 @@ def _run(
     jaxpr: Any,
     x64: bool,
     batches: tuple[_Batch, ...],
+    **_: Any,
 ) -> list[Any]:
     program: _Program = functools.partial(evaluate, jaxpr.jaxpr, jaxpr.consts)
     # Lowering may happen outside the `enable_x64` block in which the program was traced.
@@ -68,51 +65,42 @@ def _run(
 
 
 _ordinary = functools.partial(_run, jax.core.eval_jaxpr, _together)
-_tuned = functools.partial(_run, evaluate_tuned, _in_turn)
+_for_one_kernel = functools.partial(_run, evaluate_with_merged_reductions, _in_turn)
 
 
-def _lower_for_cpu(context: Any, *inputs: Any, **params: Any) -> Any:
-    # Across devices the compiler may insert communication, which a kernel cannot hold.
-    axes = context.module_context.axis_context
-    alone = getattr(axes, "num_devices", None) == 1 or (
-        hasattr(axes, "manual_axes") and set(axes.mesh.axis_names) <= set(axes.manual_axes)
-    )
-    if (
-        os.environ.get("PROXLIN_CPU_KERNEL") == "0"
-        or context.module_context.lowering_parameters.for_export
-        or not alone
-        or any(aval.size == 0 for aval in context.avals_in)
-    ):
+def _lower_for_cpu(context: Any, *inputs: Any, marked: bool, **params: Any) -> Any:
+    switched_off = os.environ.get("PROXLIN_CPU_KERNEL") == "0"
+    empty = any(aval.size == 0 for aval in context.avals_in)
+    if switched_off or empty or not _is_for_one_device(context):
         return mlir.lower_fun(_ordinary)(context, *inputs, **params)
-    # An empty `const_lowering` makes the body emit its own constants, so that its only parameters
-    # are the inputs.
-    body = functools.partial(mlir.lower_fun(_tuned), context.replace(const_lowering={}), **params)
-    return _marked_call(context.module_context, body, inputs)[: len(context.avals_out)]
+    lower = functools.partial(mlir.lower_fun(_for_one_kernel), **params)
+    if not marked:
+        return lower(context, *inputs)
+    # Import it only now, because it uses internals that another version of JAX may lack.
+    from .mark import marked_call  # noqa: PLC0415
+
+    return marked_call(lower, context, inputs)
 
 
-def _marked_call(module: Any, body: Callable[..., Any], inputs: Sequence[Any]) -> list[Any]:
-    """Emit `body` as a marked call that returns its results and then its parameters."""
-    func: Any = func_dialect  # Its stubs describe other constructors than it has.
-    types = [value.type for value in inputs]
-    function = func.FuncOp("proxlin_kernel", (types, []), visibility="private", ip=module.ip)
-    module.symbol_table.insert(function)
-    with ir.InsertionPoint(block := function.add_entry_block()):
-        results = [*body(*block.arguments), *_barrier(list(block.arguments))]
-        func.ReturnOp(results)
-    signature = ir.FunctionType.get(types, [value.type for value in results])
-    function.attributes["function_type"] = ir.TypeAttr.get(signature)
-    call = func.CallOp(function, _barrier(inputs))
-    marks: Any = {name: ir.StringAttr.get(value) for name, value in _MARKS.items()}
-    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
-    return list(call.results)
+def _is_for_one_device(context: Any) -> bool:
+    """Tell whether the program is sure to run on one device, or separately on each.
+
+    Across devices the compiler may insert communication, which a kernel cannot hold. An exported
+    program may be called on any number of devices.
+    """
+    try:
+        module = context.module_context
+        axes = module.axis_context
+        if module.lowering_parameters.for_export:
+            return False
+        if hasattr(axes, "manual_axes"):
+            return set(axes.mesh.axis_names) <= set(axes.manual_axes)
+        return bool(axes.num_devices == 1)
+    except AttributeError:  # This version of JAX describes the devices in another way.
+        return False
 
 
-def _barrier(values: Sequence[Any]) -> list[Any]:
-    """Pass values through a barrier, which stops constant folding and is removed before fusion."""
-    return list(stablehlo.OptimizationBarrierOp(values).results) if values else []
-
-
-def _output_types(*_: Any, jaxpr: Any, x64: bool, batches: tuple[_Batch, ...]) -> list[Any]:
+def _output_types(*_: Any, jaxpr: Any, batches: tuple[_Batch, ...], **__: Any) -> list[Any]:
     sizes = tuple(batch.size for batch in reversed(batches))
     return [jax.core.ShapedArray(sizes + a.shape, a.dtype, a.weak_type) for a in jaxpr.out_avals]
 

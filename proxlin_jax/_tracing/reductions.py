@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .graph import Operation
+from .graph import Operation, Value, flatten
 
 _MOST_LEFT_ALONE = 32
 _MOST_COMPARED_AS_FLOATS = 16
@@ -27,7 +27,51 @@ _RULES = {
 }
 
 
-def is_long(equation: Any) -> bool:
+def evaluate_with_merged_reductions(jaxpr: Any, consts: Sequence[Any], *arguments: Any) -> Any:
+    """Evaluate a jaxpr that has no effects and is not going to be differentiated."""
+    inputs = [Value(array) for array in (*consts, *arguments)]
+    operations, outputs = flatten(jaxpr, inputs, inlines=lambda _: True)
+    # An operation's depth is the most long reductions on any path to it. Reductions of equal depth
+    # cannot depend on one another, so they can be merged.
+    depths: dict[Operation | None, int] = {None: 0}
+    rounds = collections.defaultdict(list)
+    for operation in operations:
+        long = _is_long(operation.equation)
+        depths[operation] = max((depths[v.source] for v in operation.inputs), default=0) + long
+        rounds[depths[operation], not long].append(operation)
+    for (_, is_plain), group in sorted(rounds.items()):
+        if is_plain:
+            for operation in group:
+                _apply(operation)
+        else:
+            _reduce_together(group)
+    return [value.array for value in outputs]
+
+
+def _apply(operation: Operation) -> None:
+    """Apply an operation. If it is a loop or a branch, merge the reductions inside it."""
+    arrays, params = [value.array for value in operation.inputs], operation.equation.params
+
+    def merged(closed: Any, *captured: Any) -> Callable[[list[Any]], Any]:
+        return lambda carry: evaluate_with_merged_reductions(
+            closed.jaxpr, closed.consts, *captured, *carry
+        )
+
+    if operation.is_plain_loop:
+        first = params["cond_nconsts"]
+        second = first + params["body_nconsts"]
+        condition = merged(params["cond_jaxpr"], *arrays[:first])
+        body = merged(params["body_jaxpr"], *arrays[first:second])
+        results = jax.lax.while_loop(lambda carry: condition(carry)[0], body, arrays[second:])
+    elif operation.name == "cond" and not params.get("branches_platforms"):
+        results = jax.lax.switch(arrays[0], list(map(merged, params["branches"])), arrays[1:])
+    else:
+        results = operation(*arrays)
+    for value, array in zip(operation.outputs, results, strict=True):
+        value.array = array
+
+
+def _is_long(equation: Any) -> bool:
     """Tell whether an equation is a reduction that XLA would split into several loops."""
     if (name := equation.primitive.name) not in _RULES:
         return False
@@ -36,7 +80,7 @@ def is_long(equation: Any) -> bool:
     return any(operand.shape[axis] > most for axis in axes) and operand.dtype.kind in "fi"
 
 
-def reduce_together(operations: list[Operation]) -> None:
+def _reduce_together(operations: list[Operation]) -> None:
     """Apply independent reductions, with one loop for all those of one shape."""
     groups = collections.defaultdict(list)
     for operation in operations:

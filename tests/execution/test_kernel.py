@@ -13,12 +13,13 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import proxlin_jax as pl
-from proxlin_jax._execution.kernel import run_as_one_kernel, takes_the_mark
+from proxlin_jax._execution.kernel import kernel_binder, run_as_one_kernel, takes_the_mark
 from proxlin_jax._runtime.cache import has_older_emitters
 
 DATA = np.linspace(0, 2, 60)
 LARGE = np.linspace(0, 1e-4, 4095)
-needs_kernel = pytest.mark.skipif(not takes_the_mark(), reason="This JAX does not use the kernel.")
+needs_kernel = pytest.mark.skipif(kernel_binder() is None, reason="This JAX makes no kernel.")
+needs_mark = pytest.mark.skipif(not takes_the_mark(), reason="This JAX does not take the mark.")
 
 
 @pytest.fixture(autouse=True)
@@ -108,7 +109,7 @@ def test_a_kernel_reads_all_its_parameters_and_keeps_the_values(name):
     options = {"xla_cpu_use_fusion_emitters": True} if has_older_emitters() else None
     compiled = jax.jit(lambda x: program(run_as_one_kernel, x)).lower(1.0).compile(options)
     bodies = kernels(compiled.as_text())
-    assert bool(bodies) == (name in KERNELS)
+    assert bool(bodies) == (name in KERNELS and takes_the_mark())
     for body in bodies:
         for parameter in re.findall(r"(%\S+) = .* parameter\(", body):
             assert re.search(re.escape(parameter) + "[,)]", body)
@@ -133,7 +134,7 @@ def test_kernel_with_long_reductions_and_an_input_that_the_compiler_drops():
     jax.tree.map(assert_allclose, *jax.jit(jax.vmap(jax.vmap(reductions), 1))(x, x))
 
 
-@needs_kernel
+@needs_mark
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("loss", ["linear", "huber", "l1"])
 def test_small_fits_compile_as_one_kernel(loss, dtype):
@@ -229,6 +230,7 @@ def test_an_unknown_jax_imports_and_solves_without_its_internals():
     run_python("""
 import sys, chex, jax, jaxlib, optax
 jax.__version__ = jaxlib.__version__ = "0.99.0"
+jax.__version_info__ = (0, 99, 0)
 sys.modules["jax.experimental.xla_metadata"] = None
 del jax.interpreters.batching.primitive_batchers, jax.interpreters.mlir.lower_fun
 del jax.interpreters.partial_eval.trace_to_jaxpr_dynamic
@@ -239,19 +241,20 @@ chex.assert_trees_all_close(root(4.0), (2.0, 0.25), rtol=1e-4)
 """)
 
 
-@pytest.mark.parametrize(("loss", "in_turn"), [("linear", False), ("l1", True)])
-def test_without_the_mark_only_members_that_pivot_run_in_turn(loss, in_turn, monkeypatch):
-    monkeypatch.setattr("proxlin_jax._execution.kernel.takes_the_mark", lambda: False)
-    t = DATA[:23]  # No other test has compiled this length.
+@needs_kernel
+@pytest.mark.parametrize("loss", ["linear", "l1"])
+def test_members_run_in_turn_on_a_cpu_and_in_lanes_on_a_gpu(loss):
+    t = DATA[:23]
 
     def fit(y):
         return pl.least_squares(lambda x: x[0] * t + x[1] - y, np.ones(2), loss=loss).x
 
     lines = np.random.default_rng(0).normal(size=(9, 2))
     traced = jax.jit(jax.vmap(fit)).trace(ys := lines[:, :1] * t + lines[:, 1:])
-    cpu, gpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    cpu, gpu = (traced.lower(lowering_platforms=(name,)) for name in ("cpu", "cuda"))
     # Members in turn are read one row at a time, and lanes several at once.
     one_row = re.compile(r"dynamic_slice.*\(tensor<9x23xf64>.*-> tensor<1x23xf64>")
-    assert bool(one_row.search(cpu)) == in_turn
-    assert not one_row.search(gpu)
-    np.testing.assert_allclose(traced.lower().compile()(ys), lines, rtol=1e-7)
+    assert one_row.search(cpu.as_text())
+    assert not one_row.search(gpu.as_text())
+    assert ("xla_cpu_small_call" in cpu.as_text()) == takes_the_mark()
+    np.testing.assert_allclose(cpu.compile()(ys), lines, rtol=1e-7)
