@@ -1,4 +1,4 @@
-"""The sizes at which a solve takes another route. `_entry/plan.py` tells a user the outcome.
+"""The sizes at which a solve takes another route. `_entry/plan.py` logs the main choices.
 
 Here `n` is the number of unknowns, and `m` the number of entries of `c`.
 """
@@ -11,6 +11,34 @@ FEWEST_UNKNOWNS_FOR_PRODUCTS = 100
 MOST_DENSE_ENTRIES = 2**24
 #: The same limit for few unknowns, or if a dense solve is forced: 2 GiB an array in float64.
 MOST_FORCED_ENTRIES = 2**28
+#: Up to this many entries, even a sparse fit takes its errors from a dense Jacobian, which gives
+#: them more digits.
+MOST_ENTRIES_FOR_DENSE_ERRORS = 2**22
+
+# --- Computing a dense Jacobian ---
+
+#: From this many entries on, its short sums are written out, so that XLA fuses them.
+FEWEST_FUSED_ENTRIES = 2**12
+#: Such a Jacobian with more columns is computed one column at a time. XLA fuses that many badly.
+MOST_COLUMNS_AT_ONCE = 48
+
+# --- Computing a sparse Jacobian ---
+
+#: `minimize` uses a pattern that it has found only up to this many colours per unknown.
+MOST_COLOURS_PER_UNKNOWN = 0.25
+#: Rows are padded to one length, unless that multiplies their entries by more than this.
+MOST_ROW_PADDING = 3
+#: If the products for a sparse Jacobian or any Hessian have more entries than this in all, they are
+#: computed one at a time, so that each fits in the cache. The two methods below are then tried too.
+MOST_PRODUCT_ENTRIES = 2**15
+#: Reverse mode at the gathers takes up to this many gathered numbers in a row. The work of sorting
+#: them into their columns grows with the square of their number.
+MOST_GATHERED = 32
+#: Forward mode at each end of an edge needs gathers of this many rows. A smaller gather picks
+#: coordinates or special points.
+FEWEST_EDGES = 32
+#: It must also need this many times fewer products than colouring, because it has to sort them.
+LEAST_SAVING_BY_ENDS = 2
 
 # --- The method and the subsolver ---
 
@@ -19,6 +47,8 @@ FEWEST_UNKNOWNS_FOR_BARRIER = 32
 #: The most unknowns of the active-set method, auxiliary ones included. A cold start takes a few
 #: steps for each, so larger models go to the interior-point method.
 MOST_SLOTS = 16
+#: Up to this many unknowns, a dense interior-point step uses QR. Cholesky would save little.
+MOST_UNKNOWNS_FOR_QR = 48
 
 # --- The curvature of `c` ---
 
@@ -41,6 +71,18 @@ SMALL_COMPLEMENT, LARGEST_COMPLEMENT, LEAST_COMPLEMENT_DENSITY = 256, 8192, 0.1
 HOST_COST, HOST_COST_EACH = 1e6, 2400
 #: The greatest cost of a network on the device. Its list of updates takes 2 bytes for each unit.
 LARGEST_NETWORK = 2**24
+#: Blocks up to this order are factorised without a loop over the pivots, which would cost far more
+#: to run than it saves in compiling.
+LARGEST_UNROLLED_BLOCK = 8
+
+# --- Rerolling a Python loop in `c` ---
+
+#: A program with fewer operations compiles quickly as it is.
+FEWEST_OPERATIONS_TO_REROLL = 300
+#: Alike operations are joined by `vmap`, and a chain of additions into one sum, from this many on.
+FEWEST_JOINED = 4
+#: A call to a jitted function is opened, to reroll its inside, if it has more operations than this.
+LONGEST_KEPT_CALL = 30
 
 # --- What is compiled outside `jit` ---
 

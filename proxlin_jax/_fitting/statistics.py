@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from .._core.arrays import is_concrete, padded_length
 from .._core.conversion import is_real
 from .._core.numerics import divide, epsilon
+from .._core.routing import MOST_ENTRIES_FOR_DENSE_ERRORS as _MOST_DENSE_ENTRIES
 from .._core.status import Status, first_status
 from .._entry.compiled import compiled, compiled_small
 from .._entry.solve import run
@@ -37,8 +38,6 @@ from .orthogonal import frozen_distances, is_pointwise
 from .profile import Scales, critical_value, profile_ends
 
 _RESOLUTION = 1e-3
-# Up to this size, even a sparse fit forms its whole Jacobian, for the errors' last digits.
-_MOST_DENSE_ENTRIES = 2**22
 _estimates, _is_pointwise = compiled_small(estimates), compiled_small(is_pointwise)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from .._core import routing
 from .._core.numerics import sum_of_products
 from .._tracing.fusion import stored
 from .indexing import combine_at, ranks, take
@@ -17,8 +18,6 @@ _MOST_OUTLIERS = 32
 _FULLER, _LEAST_FULL = 4, 16
 # Products of two entries of one row, and numbers in the compressed Jacobian.
 _MOST_ENTRIES = 2**27
-# Rows are padded to one length unless that multiplies their entries by more than this.
-_MOST_PADDING = 3
 
 
 def outliers(counts: np.ndarray) -> np.ndarray:
@@ -56,7 +55,7 @@ class Pattern:
         index[ranks(rows), rows] = columns
         self.run = next(r for r in (6, 4, 3, 2, 1) if _repeats(index, r))
         self.index = np.ascontiguousarray(index[:, :: self.run])
-        self.ragged = self.index.size > _MOST_PADDING * max(rows.size, m)
+        self.ragged = self.index.size > routing.MOST_ROW_PADDING * max(rows.size, m)
         if self.ragged:
             self.run, self.index = 1, columns[None].astype(np.int32)
             self._rows = rows[:, None].astype(np.int32)

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from .._core import routing
 from .._core.counts import tally
+from .._core.routing import LEAST_SAVING_BY_ENDS as _LEAST_SAVING
 from .._linalg.indexing import take
 from .._linalg.pattern import Pattern, colours_of
 from .._linalg.sparse import Sparse
@@ -24,11 +26,6 @@ from .._tracing.fusion import stored
 from .._tracing.graph import Operation, Value
 from .._tracing.short_sums import with_short_sums_written_out
 from .gathers import evaluated, operations_of, packed
-
-# A gather of fewer rows picks coordinates or special points, and not the ends of edges.
-_FEWEST_ROWS = 32
-# Sorting the products into their columns takes time too, so they must be this many times fewer.
-_LEAST_SAVING = 2
 
 
 class _Program(NamedTuple):
@@ -125,7 +122,7 @@ def _split(jvp: Callable[[jax.Array], jax.Array], x: jax.Array) -> _Program | No
         if not after.isdisjoint(operation.inputs):
             after.update(operation.outputs)
         elif not before.isdisjoint(operation.inputs):
-            if cut := math.prod(_rows(operation)) >= _FEWEST_ROWS:
+            if cut := math.prod(_rows(operation)) >= routing.FEWEST_EDGES:
                 gathers.append(operation)
             (after if cut else before).update(operation.outputs)
     return _Program(operations, start, result, gathers) if gathers else None
@@ -157,9 +154,9 @@ def _patterns(program: _Program, x: jax.Array) -> tuple[scipy.sparse.csr_array, 
         return program.rest(program.spread(both[:count]), both[count:])
 
     count = sum(math.prod(_rows(gather)) for gather in program.gathers)
-    columns = detect(operands, jax.ShapeDtypeStruct(x.shape, x.dtype), None, choices=_FEWEST_ROWS)
-    results = detect(
-        rest, jax.ShapeDtypeStruct((count + x.size,), x.dtype), None, choices=_FEWEST_ROWS
+    columns, results = (
+        detect(f, jax.ShapeDtypeStruct((size,), x.dtype), None, choices=routing.FEWEST_EDGES)
+        for f, size in ((operands, x.size), (rest, count + x.size))
     )
     return columns, results[:, :count], results[:, count:]
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .._core.counts import tally
 from .._core.numerics import epsilon
 from .._linalg.pattern import Pattern
@@ -22,8 +23,6 @@ from .._tracing.jaxprs import can_trace
 from .._tracing.short_sums import with_short_sums_written_out
 
 _COPIES = frozenset({"reshape", "slice", "split", "squeeze", "transpose", "broadcast_in_dim"})
-# The work of sorting a row's gathered numbers into their columns grows with their square.
-_MOST_GATHERED = 32
 
 
 class _Stages(NamedTuple):
@@ -46,7 +45,7 @@ def by_reverse_mode(
     if any(s.shape[:1] != (count,) for s in stages.shapes) or y.size % count:
         return None
     run, width = y.size // count, sum(s.size for s in stages.shapes) // count
-    if 2 * run > pattern.colour_count or width > _MOST_GATHERED:
+    if 2 * run > pattern.colour_count or width > routing.MOST_GATHERED:
         return None
 
     def by_row(arrays: Any) -> jax.Array:

@@ -18,9 +18,6 @@ from .._tracing.jaxprs import can_trace
 from .._tracing.program import is_traced_function
 from .call import Call
 
-# A pattern pays if it has no more colours than this share of its columns.
-_PAYING_COLOURS = 0.25
-
 _FINDINGS, _PATTERNS = Cache(24), Cache(8)
 
 
@@ -135,7 +132,7 @@ def program_pattern(c: Call, x0: PyTree, sparse: Any) -> Pattern | None:
     if pattern.hessian is None:
         return None
     colours = max(pattern.colour_count, pattern.hessian.colour_count)
-    return pattern if colours <= _PAYING_COLOURS * pattern.shape[1] else None
+    return pattern if colours <= routing.MOST_COLOURS_PER_UNKNOWN * pattern.shape[1] else None
 
 
 def _with_every_row(

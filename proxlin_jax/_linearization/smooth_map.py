@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon
+from .._core.routing import MOST_PRODUCT_ENTRIES as _MOST_AT_ONCE
 from .._linalg.jacobians import Dense, Matrix, Products
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
@@ -22,13 +24,6 @@ from .gathers import by_reverse_mode
 from .grey_box import calls_grey_box
 
 Map = Callable[[jax.Array], jax.Array]
-
-# If the products for a Jacobian or a Hessian have more entries than this in all, compute them one
-# at a time, so that each fits in the cache.
-_MOST_AT_ONCE = 2**15
-# Write out the short sums in a dense Jacobian of at least `_FEWEST_FUSED` entries. If it has over
-# `_MOST_COLUMNS_AT_ONCE` columns, compute them one at a time, because XLA fuses that many badly.
-_FEWEST_FUSED, _MOST_COLUMNS_AT_ONCE = 2**12, 48
 
 
 class SmoothMap:
@@ -159,14 +154,14 @@ class SmoothMap:
     def quick_dense(self, x: jax.Array) -> tuple[jax.Array, Dense, jax.Array]:
         """Like `dense`, but faster for a large Jacobian. The result cannot be differentiated."""
         m, n = self.shape
-        large = isinstance(m, int) and m >= n and m * n >= _FEWEST_FUSED
+        large = isinstance(m, int) and m >= n and m * n >= routing.FEWEST_FUSED_ENTRIES
         if not (large and self._has_forward) or self.is_grey:
             return self.dense(x)
 
         def linearized(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             y, jvp = jax.linearize(self._function, x)
             jvp, seeds = with_short_sums_written_out(jvp, x), jnp.eye(n, dtype=x.dtype)
-            at_once = n <= _MOST_COLUMNS_AT_ONCE
+            at_once = n <= routing.MOST_COLUMNS_AT_ONCE
             return y, jax.vmap(jvp)(seeds) if at_once else jax.lax.map(jvp, seeds)
 
         y, columns = with_short_sums_written_out(linearized, x)(x)

@@ -6,6 +6,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from .._core import routing
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon, magnitude
 from .._functions.plq import PLQ
@@ -14,9 +15,6 @@ from .._linalg.sparse import Sparse
 from .._linalg.sparse_factor import Implicit, bordered, of_sparse
 from .._runtime.control import select
 from .model import Model, Step
-
-# Up to this many unknowns, QR costs little more than Cholesky.
-_MOST_UNKNOWNS_FOR_QR = 48
 
 
 class Program:
@@ -100,7 +98,7 @@ class Program:
         if model.curvature is not None and model.curvature.prepared is not None:
             root = jnp.pad(model.curvature.prepared, [(0, auxiliaries), (0, 0)])
             columns = jnp.concatenate([columns, root], axis=1)
-        accurate = self._n <= _MOST_UNKNOWNS_FOR_QR or columns.dtype == jnp.float32
+        accurate = self._n <= routing.MOST_UNKNOWNS_FOR_QR or columns.dtype == jnp.float32
         return (Factor.of if accurate else Factor.of_gram)(columns, diagonal)
 
     def decrease(self, unknowns: jax.Array) -> jax.Array:

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .allow_lists import can_batch, has_plain_types, is_plain_type
 from .graph import Operation, Value
 
-_SHORTEST_SUM = 4
 # The past of a value that depends on no differentiable input.
 _CONSTANT = -1
 
@@ -131,7 +131,7 @@ def _with_long_sums(operations: list[Operation], outputs: list[Value]) -> list[O
             chains[operation].append(operation)
     absorbed = set()
     for chain in chains.values():
-        if len(chain) >= _SHORTEST_SUM:
+        if len(chain) >= routing.FEWEST_JOINED:
             chain[-1].inputs = [chain[0].inputs[0], *(link.inputs[1] for link in chain)]
             absorbed.update(chain[:-1])
     return [operation for operation in operations if operation not in absorbed]

@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
+from .._core.routing import FEWEST_JOINED as _FEWEST_ALIKE
+from .._core.routing import FEWEST_OPERATIONS_TO_REROLL as _FEWEST_EQUATIONS
 from .alike import alike_groups, is_special
 from .allow_lists import can_batch
 from .graph import Operation, Value, flatten
 from .jaxprs import equations, hoist
-
-_FEWEST_EQUATIONS = 300
-_FEWEST_ALIKE = 4
-_LONGEST_KEPT_CALL = 30
 
 
 def rerolled(function: Callable[[jax.Array], jax.Array], x: Any) -> Callable[[Any], jax.Array]:
@@ -45,7 +44,7 @@ def _length(node: Any) -> int:
 
 def _is_long_call(equation: Any) -> bool:
     is_jit = equation.primitive.name == "jit"
-    return is_jit and _length(equation.params["jaxpr"]) > _LONGEST_KEPT_CALL
+    return is_jit and _length(equation.params["jaxpr"]) > routing.LONGEST_KEPT_CALL
 
 
 class _Row(NamedTuple):

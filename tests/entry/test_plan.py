@@ -1,12 +1,22 @@
-"""The route that a solve takes, on each side of each threshold, as the log reports it."""
+"""The route that a solve takes, on each side of each threshold, as its log or program shows."""
 
 import logging
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import proxlin_jax as pl
+from proxlin_jax._fitting import statistics
+from proxlin_jax._linalg.elimination.blocks import whitened
+from proxlin_jax._linalg.pattern import Pattern
+from proxlin_jax._linearization.ends import by_ends
+from proxlin_jax._linearization.gathers import by_reverse_mode
+from proxlin_jax._linearization.smooth_map import SmoothMap
+from proxlin_jax._tracing.jaxprs import equations
+from proxlin_jax._tracing.rerolling import rerolled
 
 
 class Logged(Exception):
@@ -163,3 +173,169 @@ def test_every_kind_of_call_has_a_plan():
     assert turned["size"] == "2 unknowns, 3 entries of c"
     assert dense(3, 2, method=pl.ProxLinear(1.0))["method"] == "ProxLinear"
     assert dense(3, 2, method=Mine())["method"] == "Mine"
+
+
+def test_a_found_pattern_needs_few_colours():
+    def factorisation(width):
+        def eq(x):
+            return x.reshape(-1, width).sum(1) - 1
+
+        return plan(pl.minimize, lambda x: x @ x, np.ones(120), eq=eq)["factorisation"]
+
+    assert factorisation(30) != "dense"
+    assert factorisation(40) == "dense"
+
+
+def primitives(function, *arguments):
+    """Return the name of each operation in the traced program."""
+    return [e.primitive.name for e in equations(jax.make_jaxpr(function)(*arguments).jaxpr)]
+
+
+def pattern_of(rows, unknowns):
+    """Return the pattern with one residual on each row of unknowns."""
+    entries = [(i, j) for i, row in enumerate(rows) for j in row]
+    marks, shape = np.ones(len(entries), bool), (len(rows), unknowns)
+    matrix = scipy.sparse.csr_array((marks, tuple(np.transpose(entries))), shape)
+    return Pattern(matrix, np.zeros(len(rows), bool))
+
+
+def smooth_map(c, x, pattern=None):
+    return SmoothMap(c, jax.eval_shape(lambda: x), jax.eval_shape(c, x), pattern)
+
+
+def test_a_small_sparse_fit_has_dense_errors():
+    assert not statistics._is_large(pattern_of(chain(1, 2**11), 2**11))
+    assert statistics._is_large(pattern_of(chain(1, 2**11), 2**11 + 1))
+
+
+def dense_jacobian(m, n):
+    def c(x):
+        return jnp.sum(jnp.sin(jnp.ones((m, 1)) * x[:2]), axis=1)
+
+    return primitives(smooth_map(c, np.ones(n)).quick_dense, np.ones(n))
+
+
+def test_a_large_jacobian_has_its_short_sums_written_out():
+    assert "reduce_sum" in dense_jacobian(1023, 4)
+    assert "reduce_sum" not in dense_jacobian(1024, 4)
+
+
+def test_48_columns_are_computed_at_once():
+    assert "scan" not in dense_jacobian(1024, 48)
+    assert "scan" in dense_jacobian(1024, 49)
+
+
+def test_long_products_are_computed_in_turn():
+    def hessian(m):
+        c = smooth_map(lambda x: jnp.full(m, jnp.sum(x**2)), np.ones(2))
+        return primitives(c.hessian, np.ones(2), np.ones(m))
+
+    def jacobian(n):
+        return primitives(
+            smooth_map(jnp.sin, np.ones(n), pattern_of(chain(1, n), n)).matrix, np.ones(n)
+        )
+
+    assert "scan" not in hessian(2**14) + jacobian(2**15)
+    assert "scan" in hessian(2**14 + 1)
+    assert "scan" in jacobian(2**15 + 1)
+
+
+def test_rows_are_padded_to_at_most_thrice_their_entries():
+    def is_ragged(singles):
+        return pattern_of([range(5), *[[0]] * singles], 5).ragged
+
+    assert not is_ragged(5)
+    assert is_ragged(6)
+
+
+def applies(method, rows):
+    """Tell whether a way to compute a sparse Jacobian takes one residual on each row."""
+    x = np.ones(rows.max() + 1)
+    pattern = pattern_of(rows, x.size)
+
+    def jacobian(x):
+        y, jvp = jax.linearize(lambda x: jnp.sin(x[rows].sum(1)), x)
+        return method(jvp, x, y, pattern)
+
+    return jax.eval_shape(jacobian, x) is not None
+
+
+def test_reverse_mode_takes_32_gathered_numbers():
+    assert applies(by_reverse_mode, chain(32, 50))
+    assert not applies(by_reverse_mode, chain(33, 50))
+
+
+def ends_apply(clique, edges):
+    """Try forward mode at the ends, on a clique whose edges are repeated to the given number."""
+    rows = np.resize(np.stack(np.triu_indices(clique, 1), axis=1), (edges, 2))
+
+    def jacobian(x):
+        jvp = jax.linearize(lambda x: x[rows[:, 0]] * x[rows[:, 1]], x)[1]
+        return by_ends(jvp, x, pattern_of(rows, clique))
+
+    return jax.eval_shape(jacobian, np.ones(clique)) is not None
+
+
+def test_forward_mode_at_the_ends_needs_32_edges():
+    assert not ends_apply(8, 31)
+    assert ends_apply(8, 32)
+
+
+def test_forward_mode_at_the_ends_must_halve_the_products():
+    assert not ends_apply(3, 40)
+    assert ends_apply(4, 40)
+
+
+def test_an_interior_point_step_uses_qr_up_to_48_unknowns():
+    def factorisations(n):
+        method = pl.ProxLinear(1.0, subsolver=pl.InteriorPoint())
+        return primitives(
+            lambda x: pl.least_squares(jnp.sin, x, loss="l1", method=method).x, np.ones(n)
+        )
+
+    assert "cholesky" not in factorisations(48)
+    assert "cholesky" in factorisations(49)
+
+
+def test_blocks_of_8_are_factorised_without_a_loop():
+    assert "scan" not in primitives(whitened, np.ones((8, 8, 2)))
+    assert "scan" in primitives(whitened, np.ones((9, 9, 2)))
+
+
+def sines(y, count):
+    for _ in range(count):
+        y = jax.lax.sin(y)
+    return y
+
+
+def is_rerolled(c):
+    return rerolled(c, np.ones(2)) is not c
+
+
+def test_rerolling_starts_from_300_operations():
+    def program(length):
+        """Return 200 products, their concatenation, and a chain of sines."""
+        return lambda x: sines(
+            jax.lax.concatenate([jax.lax.mul(x, k + 2.0) for k in range(200)], 0), length - 201
+        )
+
+    assert not is_rerolled(program(299))
+    assert is_rerolled(program(300))
+
+
+def branches(count, branch):
+    return lambda x: jnp.concatenate([branch(x * (k + 2.0)) for k in range(count)])
+
+
+def test_rerolling_joins_four_alike_operations():
+    assert not is_rerolled(branches(3, lambda y: sines(y, 100)))
+    assert is_rerolled(branches(4, lambda y: sines(y, 100)))
+
+
+def test_rerolling_opens_a_call_of_over_30_operations():
+    def calls(length):
+        call = jax.jit(lambda y: sines(y, length))
+        names = primitives(rerolled(branches(12, call), np.ones(2)), np.ones(2))
+        return names.count("jit")
+
+    assert calls(30) == calls(31) + 1

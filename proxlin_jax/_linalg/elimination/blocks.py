@@ -5,11 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from ..._core import routing
 from ..._core.numerics import sum_of_products
 from ..._runtime.sharding import varying
-
-# Up to this order, a loop over the pivots costs far more to run than it saves in compiling.
-_MOST_UNROLLED = 8
 
 
 def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None = None) -> jax.Array:
@@ -31,7 +29,7 @@ def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None =
         jnp.concatenate([matrices, identity, *others], axis=1),
         jnp.arange(n)[:, None, None],
     )
-    if n <= _MOST_UNROLLED:
+    if n <= routing.LARGEST_UNROLLED_BLOCK:
         done: list[jax.Array] = []
         for k in range(n):
             row = functools.reduce(jnp.subtract, (above[k] * above for above in done), rows[k])
