@@ -13,6 +13,7 @@ from .._core.readings import Columns
 from .._core.trees import PyTree, broadcast_to, children, is_complex
 from .._linearization.call import Call
 from .._linearization.patterns import sparsity_of
+from .._tracing.detection.propagation import UNDETECTABLE
 from .data_sets import DataSet, observed
 from .observations import Observations, is_aligned
 from .parameters import namespace
@@ -122,7 +123,7 @@ def _mixes_rows(prediction: Call, x: PyTree, y: Any) -> bool:
     """Tell whether the predictions read other rows of `x`, in their own columns alone."""
     try:
         rows, columns = sparsity_of(prediction, x).nonzero()
-    except (TypeError, ValueError, NotImplementedError):
+    except UNDETECTABLE:
         return False
     offsets = rows - columns
     return bool(np.any(offsets % y.size) and not np.any(offsets % y.shape[1]))

@@ -21,7 +21,7 @@ from .._core.routing import LEAST_SAVING_BY_ENDS as _LEAST_SAVING
 from .._linalg.indexing import take
 from .._linalg.pattern import Pattern, colours_of
 from .._linalg.sparse import Sparse
-from .._tracing.detection.propagation import detect
+from .._tracing.detection.propagation import UNDETECTABLE, detect
 from .._tracing.fusion import stored
 from .._tracing.graph import Operation, Value
 from .._tracing.short_sums import with_short_sums_written_out
@@ -70,7 +70,7 @@ def by_ends(
         return None
     try:
         columns, uses, direct = _patterns(program, x)
-    except (TypeError, ValueError, NotImplementedError):
+    except UNDETECTABLE:
         return None
     fullest = max(np.diff(matrix.indptr).max() for matrix in (columns, uses, direct))
     # The rows' numbers go through the gathers as floats.

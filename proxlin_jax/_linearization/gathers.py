@@ -17,7 +17,7 @@ from .._core.numerics import epsilon
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
 from .._runtime.control import when
-from .._tracing.detection.propagation import detect
+from .._tracing.detection.propagation import UNDETECTABLE, detect
 from .._tracing.graph import Operation, Value, flatten
 from .._tracing.jaxprs import can_trace
 from .._tracing.short_sums import with_short_sums_written_out
@@ -143,7 +143,7 @@ def _keeps_rows_apart(stages: _Stages, run: int) -> bool:
     like = stages.shapes[0]
     try:
         matrix = detect(rest, jax.ShapeDtypeStruct(like.shape[:1], like.dtype), None)
-    except (TypeError, ValueError, NotImplementedError):
+    except UNDETECTABLE:
         return False
     results, rows = matrix.tocoo().coords
     return bool(np.all(results // run == rows))

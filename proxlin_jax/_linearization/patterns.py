@@ -12,7 +12,7 @@ from .._core.layout import Layout
 from .._core.trees import PyTree
 from .._linalg.pattern import Pattern, outliers
 from .._runtime.cache import Cache
-from .._tracing.detection.propagation import HiddenIndicesError, detect
+from .._tracing.detection.propagation import UNDETECTABLE, HiddenIndicesError, detect
 from .._tracing.fingerprint import content
 from .._tracing.jaxprs import can_trace
 from .._tracing.program import is_traced_function
@@ -79,7 +79,7 @@ class _Subject:
                 return detect(self._gradient, *self._with_dual())
             except HiddenIndicesError:
                 return True  # It lacks only what a long row adds, and a Hessian only steers.
-            except (TypeError, ValueError, NotImplementedError):
+            except UNDETECTABLE:
                 return False  # It is too full, or `c` has no second derivative.
 
         return _FINDINGS.get((self.key, "Hessian"), detected)
@@ -127,7 +127,7 @@ def program_pattern(c: Call, x0: PyTree, sparse: Any) -> Pattern | None:
         return pattern_of(c, x0, sparse, linear=True, objective=True)
     try:
         pattern = pattern_of(c, x0, True, linear=True, objective=True)
-    except (TypeError, ValueError, NotImplementedError):
+    except UNDETECTABLE:
         return None
     if pattern.hessian is None:
         return None

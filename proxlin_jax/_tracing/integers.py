@@ -216,7 +216,7 @@ class _Evaluation:
             inner = _Evaluation()
             return inner.run(jaxpr, [*constants, *operands]), inner.overflows
 
-        body, (outputs, overflows) = _staged(call, *operands)
+        body, (outputs, overflows) = staged(call, *operands)
         if not _can_happen(overflows) and all(output.estimate is None for output in outputs):
             return list(map(_Number, results_of(equation, *(a.value for a in operands))))
         if equation.primitive.name == "remat2":
@@ -292,11 +292,11 @@ def _while(equation: Any, values: list[Any]) -> Any:
 def _traced(body: Any, like: Sequence[Any]) -> tuple[Callable[..., Any], Overflows]:
     """Return `without_wraparound` for a body, and the types of its overflows."""
     jaxpr, constants = opened(body)
-    function, types = _staged(lambda *a: without_wraparound(jaxpr, [*constants, *a]), *like)
+    function, types = staged(lambda *a: without_wraparound(jaxpr, [*constants, *a]), *like)
     return function, types[1]
 
 
-def _staged(function: Callable[..., Any], *like: Any) -> tuple[Callable[..., Any], Any]:
+def staged(function: Callable[..., Any], *like: Any) -> tuple[Callable[..., Any], Any]:
     """Trace a function once. Return a function that replays the trace, and its results' types."""
     closed, types = jax.make_jaxpr(function, return_shape=True)(*like)
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._runtime.cache import PREFIX, Cache
-from .integers import Overflows, is_integer, is_short, without_wraparound
+from .integers import Overflows, is_integer, is_short, staged, without_wraparound
 from .jaxprs import equations
 from .primitives import interpret, is_ref, names, results_of
 from .program import Traced, trace
@@ -35,10 +35,9 @@ def guarded_call(function: Traced, arguments: tuple[Any, ...]) -> Any:
     inputs = _inputs(function, arguments)
     if any(map(is_integer, inputs)):
         evaluate = functools.partial(without_wraparound, function.program.jaxpr)
-        closed, (results, overflows) = jax.make_jaxpr(evaluate, return_shape=True)(inputs)
+        replay, (_, overflows) = staged(evaluate, inputs)
         if overflows.redone is not None:
-            leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
-            return jax.tree.unflatten(function.program.structure, leaves[: len(results)])
+            return jax.tree.unflatten(function.program.structure, replay(inputs)[0])
     return function(*arguments)
 
 
@@ -54,10 +53,10 @@ def checked(
     if wide is None:
         return plain, overflows | Overflows(missed=has_wrapped_constant or None)
     if not isinstance(needed, jax.core.Tracer):
-        return (
-            (wide, _overflows(wide, arguments) | Overflows(True)) if needed else (plain, overflows)
-        )
-    cases = zip(_overflows(wide, arguments) | Overflows(True), overflows, strict=True)
+        if not needed:
+            return plain, overflows
+        return wide, _overflows(wide, arguments) | Overflows(redone=True)
+    cases = zip(_overflows(wide, arguments) | Overflows(redone=True), overflows, strict=True)
     flags = (jnp.where(needed, *(False if a is None else a for a in case)) for case in cases)
     return _switching(plain, wide, arguments), Overflows(*flags)
 
@@ -78,10 +77,7 @@ def _inputs(function: Traced, arguments: tuple[Any, ...]) -> list[Any]:
 
 def _is_wrong(overflows: Overflows) -> Any:
     """Tell whether an integer wrapped in a way that does not look intentional."""
-    flags = overflows.redone, overflows.missed
-    return (
-        False if all(flag is None for flag in flags) else sum(a for a in flags if a is not None) > 0
-    )
+    return sum(flag for flag in (overflows.redone, overflows.missed) if flag is not None) > 0
 
 
 def _switching(plain: Traced, wide: Traced, like: tuple[Any, ...]) -> Traced:

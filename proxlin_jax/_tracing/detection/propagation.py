@@ -14,13 +14,15 @@ import numpy as np
 import scipy.sparse
 
 from ..jaxprs import can_trace, equations, linearize
-from ..primitives import CALLBACKS, CALLS, compute, is_ref, opened, scan_counts
+from ..primitives import CALLBACKS, CALLS, compute, interpret, is_ref, opened, scan_counts
 from .index_sets import IndexSets
 from .rules import Value, dependence
 
 # After this many passes through a loop of unknown length, everything in it is taken to mix.
 _MOST_PASSES = 30
 _NEVER_RUN = (*CALLBACKS, "platform_index")
+#: What `detect` raises if JAX cannot differentiate the function, or its pattern cannot be found.
+UNDETECTABLE = (TypeError, ValueError, NotImplementedError)
 
 
 class HiddenIndicesError(ValueError):
@@ -64,6 +66,10 @@ def _blank(aval: Any, array: Any = None) -> Value:
     return Value(sets, array if is_key else np.asarray(array, aval.dtype))
 
 
+def _literal(atom: Any) -> Value:
+    return _blank(atom.aval, atom.val)
+
+
 class _Propagation:
     """An interpreter that computes whatever is known, and the dependence of all the rest."""
 
@@ -74,26 +80,18 @@ class _Propagation:
         """Return a program's results. Nothing is kept from an earlier call of the same program."""
         jaxpr, constants = opened(program)
         captured = [_blank(v.aval, c) for v, c in zip(jaxpr.constvars, constants, strict=True)]
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*captured, *inputs), strict=True))
+        return interpret(jaxpr, [*captured, *inputs], self._apply, _literal)
 
-        def read(v: Any) -> Value:
-            return _blank(v.aval, v.val) if hasattr(v, "val") else values[v]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
-
-    def _apply(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _apply(self, equation: Any, *given: Value) -> list[Value]:
+        operands = list(given)
         name, params = equation.primitive.name, equation.params
         avals = [variable.aval for variable in equation.outvars]
         if name in CALLS:
             return self.run(params[CALLS[name]], operands)
         if all(operand.known is not None for operand in operands) and _can_run(equation):
             arrays = compute(equation, *(operand.known for operand in operands))
-            return list(
-                map(_blank, avals, arrays if equation.primitive.multiple_results else [arrays])
-            )
+            arrays = arrays if equation.primitive.multiple_results else [arrays]
+            return list(map(_blank, avals, arrays))
         if any(is_ref(variable.aval) for variable in equation.invars):
             # A mutable array may have come to hold anything.
             return _shaped([self.pool.whole()] * len(avals), avals)
@@ -148,9 +146,8 @@ class _Propagation:
             state, before = self._joined(state, advanced(state)), size(state)
             if size(state) == before:
                 return state
-        return _shaped(
-            dependence(self.pool, equation, operands), [v.aval for v in equation.outvars]
-        )
+        avals = [variable.aval for variable in equation.outvars]
+        return _shaped(dependence(self.pool, equation, operands), avals)
 
     def _scan(self, equation: Any, operands: list[Value]) -> list[Value]:
         (first, carried), params = scan_counts(equation), equation.params
