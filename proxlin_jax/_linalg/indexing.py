@@ -20,10 +20,8 @@ def take(array: jax.Array, index: Any) -> jax.Array:
 def combine_at(array: jax.Array, index: Any, values: jax.Array, how: str = "add") -> jax.Array:
     """Return `array` with `values` added at `index`, or with "max" the larger of each pair."""
     numbers = jax.lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
-    scatter, rows = (
-        getattr(jax.lax, f"scatter_{how}"),
-        stored(values).reshape(index.size, *array.shape[1:]),
-    )
+    scatter = getattr(jax.lax, f"scatter_{how}")
+    rows = stored(values).reshape(index.size, *array.shape[1:])
     return jnp.asarray(scatter(array, _column(index), rows, numbers, mode="promise_in_bounds"))
 
 
@@ -33,6 +31,20 @@ def ranks(groups: np.ndarray) -> np.ndarray:
     result = np.empty(groups.size, np.int64)
     result[order] = np.arange(groups.size) - np.repeat(np.cumsum(counts) - counts, counts)
     return result
+
+
+def pairs_within(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return all pairs of positions `k ≤ l` whose entries in the sorted `groups` are equal."""
+    positions = np.arange(groups.size)
+    first = np.repeat(positions, np.searchsorted(groups, groups, side="right") - positions)
+    return first, first + ranks(first)
+
+
+def sources_of(positions: np.ndarray, length: int) -> np.ndarray:
+    """Return the `k` with `positions[k] == i` for each `i < length`, or else `len(positions)`."""
+    sources = np.full(length, positions.size)
+    sources[positions] = np.arange(positions.size)
+    return sources
 
 
 def _column(index: Any) -> Any:

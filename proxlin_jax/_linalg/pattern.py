@@ -11,7 +11,7 @@ import scipy.sparse
 from .._core import routing
 from .._core.numerics import sum_of_products
 from .._tracing.fusion import stored
-from .indexing import combine_at, ranks, take
+from .indexing import combine_at, pairs_within, ranks, take
 
 # Up to this many rows or columns count as dense, if they are far fuller than all the others.
 _MOST_OUTLIERS = 32
@@ -88,9 +88,7 @@ class Pattern:
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return where in the flattened `index` the entries `k ≤ l` of each row are."""
         if self.ragged:
-            entries = np.arange(self.index.size)
-            left = np.repeat(entries, self.short.indptr[self._rows[:, 0] + 1] - entries)
-            return left, left + ranks(left)
+            return pairs_within(self._rows[:, 0])
         first, second = np.triu_indices(self.width)
         pair, runs = np.nonzero(self.index[second] < self.shape[1])
         return first[pair] * self.index.shape[1] + runs, second[pair] * self.index.shape[1] + runs

@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from ..._runtime.sharding import varying
-from ..indexing import ranks, take
+from ..indexing import ranks, sources_of, take
 from ..pattern import Pattern
 from .base import OnDevice, Parts
 from .blocks import times, transposed_times, whitened
@@ -63,9 +63,7 @@ class Band(OnDevice):
     @functools.cached_property
     def _unknown(self) -> np.ndarray:
         """The unknown at each position of a padded vector, or else `n`."""
-        unknown = np.full(self._order, self._position.size)
-        unknown[self._position] = np.arange(self._position.size)
-        return unknown
+        return sources_of(self._position, self._order)
 
     @functools.cached_property
     def _schedule(self) -> np.ndarray:

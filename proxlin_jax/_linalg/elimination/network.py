@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._runtime.sharding import varying
-from ..indexing import combine_at, ranks, take
+from ..indexing import combine_at, pairs_within, ranks, take
 from ..pattern import Pattern
 from .base import OnDevice, Parts
 
@@ -73,9 +73,8 @@ class Network(OnDevice):
     @functools.cached_property
     def _updates(self) -> np.ndarray:
         """By round, the places of `A[i, j]`, `A[i, k]`, `A[j, k]` and `A[k, k]`."""
-        entries, n = np.arange(self._rows.size), self._counts.size
-        first = np.repeat(entries, np.cumsum(self._counts)[self._columns] - entries)
-        second = first + ranks(first)
+        n = self._counts.size
+        first, second = pairs_within(self._columns)
         targets = self._place(self._rows[first], self._rows[second])
         places = targets, n + first, n + second, self._columns[first]
         return _in_rounds(self._levels[first], places, self._size)

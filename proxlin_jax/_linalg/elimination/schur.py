@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve
 from ..._core.numerics import MOST_FUSED_TERMS, sum_of_products
 from ..._runtime.sharding import varying
 from ..._tracing.fusion import stored
-from ..indexing import combine_at, ranks, take
+from ..indexing import combine_at, pairs_within, ranks, sources_of, take
 from ..pattern import Pattern
 from .base import OnDevice, Parts
 from .blocks import times, transposed_times, whitened
@@ -85,9 +85,7 @@ class Schur(OnDevice):
     @functools.cached_property
     def _unknown(self) -> np.ndarray:
         """The unknown at each position, or else `n`."""
-        unknown = np.full(self._p * self._d + self.order, self._position.size)
-        unknown[self._position] = np.arange(self._position.size)
-        return unknown
+        return sources_of(self._position, self._p * self._d + self.order)
 
     @functools.cached_property
     def _padding(self) -> np.ndarray:
@@ -100,10 +98,7 @@ class Schur(OnDevice):
     @functools.cached_property
     def _schedule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pair the links of each eliminated block, and group the pairs by where they add up."""
-        links = np.arange(self._left.size)
-        counts = np.searchsorted(self._left, self._left, side="right") - links
-        first = np.repeat(links, counts)
-        second = first + ranks(first)
+        first, second = pairs_within(self._left)
         targets = self._right[first] * self._c + self._right[second]
         sizes = np.bincount(targets)
         usual = first.size // np.count_nonzero(sizes)
@@ -112,7 +107,7 @@ class Schur(OnDevice):
         rounds = -(-groups.sum() * width // _MOST_AT_ONCE)
         shape = rounds, -(-groups.sum() // rounds), width
         slots = (np.cumsum(groups) - groups)[targets] * width + ranks(targets)
-        left, right = np.full((2, *shape), links.size, np.int32)
+        left, right = np.full((2, *shape), self._left.size, np.int32)
         left.flat[slots], right.flat[slots] = first, second
         destinations = np.zeros(shape[:2], np.int32)
         destinations.flat[slots // width] = targets
