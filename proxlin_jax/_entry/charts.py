@@ -5,6 +5,7 @@ be singular, the next round goes on in a chart around its last point. Most solve
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,11 +18,10 @@ from .._core.trees import PyTree, as_inexact, without_derivative
 from .._linearization.chart import Chart
 from .._linearization.problem import Problem
 from .._methods.driver import Settings
-from .._methods.stepwise.loop import runs_in_python
-from .._runtime.cache import known_primals
 from .._runtime.control import while_loop
 from .._solution import Solution, continued
 from .compiled import compiled, compiled_small
+from .loops import run_loop
 
 S = TypeVar("S", bound=Solution)
 
@@ -50,12 +50,12 @@ def in_charts(
     Both functions get ordinary problems. `conclude` takes the last results of `solve`, and attaches
     the derivative rule.
     """
-    given = known_primals((problem, settings))
-    if given is None and not runs_in_python((problem, settings)):
-        last = _in_one_program(jax.tree_util.Partial(solve), problem, settings)
-    else:
-        with jax.core.eval_context():
-            last = _in_python(solve, *(given or (problem, settings)))
+    last = run_loop(
+        functools.partial(_in_python, solve),
+        functools.partial(_in_one_program, jax.tree_util.Partial(solve)),
+        problem,
+        settings,
+    )
     ordinary = problem._in(last.chart, last.solution.x)
     result = conclude(ordinary, last.solution, last.extra)
     x = last.x if result.x is last.solution.x else _point(last.chart, result.x)

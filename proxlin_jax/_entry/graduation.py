@@ -11,6 +11,7 @@ RANSAC. The chosen loss is then minimised from the best of all these ends.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,11 +26,10 @@ from .._functions.named_losses import NONCONVEX, Loss
 from .._linearization.call import Call
 from .._linearization.problem import Problem
 from .._methods.driver import Settings
-from .._methods.stepwise.loop import runs_in_python
-from .._runtime.cache import known_primals
 from .._runtime.control import select, while_loop
 from .._solution import Solution
 from .compiled import compiled, compiled_small
+from .loops import run_loop, with_step_limit
 
 Solve = Callable[[Problem, Settings], Solution]
 
@@ -108,11 +108,12 @@ class _Graduated:
 
     def __call__(self, problem: Problem, settings: Settings) -> Solution:
         quiet = dataclasses.replace(settings, progress=False)
-        if (primals := known_primals((problem, quiet))) is None:
-            best = _search(self, problem, quiet)
-        else:
-            with jax.core.eval_context():
-                best = _search(self, *primals)
+        best = run_loop(
+            functools.partial(_search_in_python, self),
+            functools.partial(_search_in_a_program, self),
+            problem,
+            quiet,
+        )
         ones = jax.tree.map(lambda size: np.ones(size.shape, size.dtype), best.sizes)
         last = self.solve(_weighted(problem, best.x, ones, problem._c.parts[1]), settings)
         outliers = _outliers(*without_derivative((problem._c, last.x)))
@@ -133,11 +134,8 @@ def _weighted_warp(x: PyTree, residual: Call, roots: PyTree, loss: Loss) -> PyTr
     return jax.tree.map(jnp.multiply, roots, loss.warp(residual(x)))
 
 
-def _search(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
-    if not runs_in_python((problem, settings)):
-        return _search_in_a_program(plan, problem, settings)
-    if np.asarray(settings.max_steps) > _STEPS:
-        settings = dataclasses.replace(settings, max_steps=_STEPS)
+def _search_in_python(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
+    settings = with_step_limit(settings, _STEPS)
     search = _first_round(problem._c, problem._x0, problem._g)
     while search.going:
         search = plan.round(problem, settings, search)
@@ -147,8 +145,7 @@ def _search(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
 @compiled
 def _search_in_a_program(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
     problem, settings = without_derivative((problem, settings))
-    steps = jnp.minimum(settings.max_steps, _STEPS)
-    settings = dataclasses.replace(settings, max_steps=steps, history_length=None)
+    settings = dataclasses.replace(with_step_limit(settings, _STEPS), history_length=None)
     first = _first_round(problem._c, problem._x0, problem._g)
     return while_loop(lambda s: s.going, lambda s: plan.round(problem, settings, s), first).best
 
@@ -203,19 +200,8 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
         point, roots = select(going, (point, roots), (best, weights))
         going |= wanted
     rounds = jnp.where(kept & ~ended, rounds, 0)
-    return _Search(
-        search.start,
-        search.openings,
-        opened,
-        point,
-        roots,
-        width,
-        rounds,
-        samples,
-        best,
-        least,
-        going,
-    )
+    search = search._replace(opened=opened, point=point, roots=roots, width=width, rounds=rounds)
+    return search._replace(samples=samples, best=best, least=least, going=going)
 
 
 def _sample(start: _Point, best: _Point, size: int, number: jax.Array) -> tuple[PyTree, jax.Array]:

@@ -22,7 +22,7 @@ from .._methods.driver import Settings
 from .._methods.penalty import Round, first_round, penalized, solve_with_penalties
 from .._methods.stepwise.loop import Stepwise, runs_in_python
 from .._methods.stepwise.penalty import solve_with_penalties_stepwise
-from .._runtime.cache import Cache, known_primals
+from .._runtime.cache import Cache
 from .._runtime.sharding import on_their_device
 from .._runtime.solver_config import solver_config
 from .._solution import Solution
@@ -37,6 +37,7 @@ from .constraints import (
     value_of,
     with_limits,
 )
+from .loops import run_loop
 from .scipy_names import as_box, check_not_pairs, check_options
 from .starts import with_starts
 
@@ -193,13 +194,7 @@ def _minimize(problem: Problem, settings: Settings) -> Minimum:
 
 def _solve(problem: Problem, settings: Settings) -> tuple[Solution, Round]:
     """Return the solution, which has no derivative yet, and the rest of the last round."""
-    if runs_in_python((problem, settings)):
-        end = _last_round(problem, settings)
-    elif (primals := known_primals((problem, settings))) is None:
-        end = _in_one_program(problem, settings, None)
-    else:
-        with jax.core.eval_context():
-            end = _last_round(*primals)
+    end = run_loop(_last_round, lambda *both: _in_one_program(*both, None), problem, settings)
     assert end.solution is not None
     return end.solution, end._replace(solution=None)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._entry.compiled import compiled
+from .._entry.loops import with_step_limit
 from .._entry.solve import run
 from .._linearization.problem import Problem
 from .._methods.driver import Settings
@@ -36,8 +37,7 @@ def run_orthogonal(problem: Problem, settings: Settings) -> Solution:
 
 def _start_in_python(problem: Problem, settings: Settings) -> Any:
     """Reuse the programs of the final solve."""
-    if np.asarray(settings.max_steps) > _MOST_STEPS:
-        settings = dataclasses.replace(settings, max_steps=_MOST_STEPS)
+    settings = with_step_limit(settings, _MOST_STEPS)
     ordinary = run(_with_errors(problem, False), settings).x
     values = (run(problem._with(x0=x0), settings).value for x0 in (ordinary, problem._x0))
     return problem._x0 if _is_worse(*map(np.asarray, values)) else ordinary
@@ -46,8 +46,7 @@ def _start_in_python(problem: Problem, settings: Settings) -> Any:
 @compiled
 def _start(problem: Problem, settings: Settings) -> jax.Array:
     problem, settings = jax.lax.stop_gradient((problem, settings))
-    steps = jnp.minimum(settings.max_steps, _MOST_STEPS)
-    settings = dataclasses.replace(settings, rtol=_TIE, max_steps=steps)
+    settings = dataclasses.replace(with_step_limit(settings, _MOST_STEPS), rtol=_TIE)
 
     def trial(previous: jax.Array, k: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         start = select(k == 1, previous, problem._x0)
