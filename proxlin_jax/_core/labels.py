@@ -3,7 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .readings import _labels as column_labels
+import jax
+import numpy as np
+
+
+def column_labels(value: Any) -> list[Any]:
+    """Return the labels of the columns of a data frame or a structured array, or else none."""
+    if isinstance(value, np.ndarray):
+        return list(value.dtype.names or ())
+    is_table = hasattr(type(value), "__array__") and not isinstance(value, jax.Array)
+    return list(getattr(value, "columns", ())) if is_table and np.ndim(value) != 1 else []
 
 
 def labelled(value: Any, name: str) -> dict[Any, Any] | None:

@@ -16,6 +16,7 @@ import numpy as np
 
 from .arrays import is_concrete
 from .conversion import ARRAY_TYPES, as_array, is_number_list, require_numbers, split_mask
+from .labels import column_labels
 from .trees import PyTree
 
 T = TypeVar("T")
@@ -139,7 +140,7 @@ def _readings(
         def again(part: Any) -> Any:
             return read(part, cast, stack, by_column)
 
-        if by_column and (labels := _labels(node)):
+        if by_column and (labels := column_labels(node)):
             return Columns({label: again(node[label]) for label in labels})
         if is_sequence(node):
             if not stack:
@@ -157,7 +158,7 @@ def _readings(
     # The tuple of arguments is never an array itself.
     nodes, structure = jax.tree.flatten(dict(enumerate(arguments)), is_leaf)
     stacks = (measured, not measured) if any(map(is_sequence, nodes)) else (False,)
-    tables = [node for node in nodes if _labels(node)]
+    tables = [node for node in nodes if column_labels(node)]
     # A structured array cannot be used as a matrix, so try it as named columns first.
     structured = any(isinstance(table, np.ndarray) for table in tables)
     ways = (structured, not structured) if tables else (False,)
@@ -170,11 +171,3 @@ def _readings(
             seen.append(kinds)
             reading = tuple(jax.tree.unflatten(structure, parts).values())
             yield reading, (by_column, stack) == (ways[0], stacks[0])
-
-
-def _labels(node: Any) -> list[Any]:
-    """Return the labels of the columns of a data frame or a structured array, or else none."""
-    if isinstance(node, np.ndarray):
-        return list(node.dtype.names or ())
-    is_table = hasattr(type(node), "__array__") and not isinstance(node, jax.Array)
-    return list(getattr(node, "columns", ())) if is_table and np.ndim(node) != 1 else []

@@ -107,6 +107,12 @@ def broadcast_to(value: Any, shape: tuple[int, ...], name: str, xp: Any = jnp) -
         ) from error
 
 
+def check_broadcasts(given: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
+    """Raise as `broadcast_to` does, unless the shape `given` broadcasts to `shape`."""
+    if given != shape:
+        broadcast_to(np.broadcast_to(0, given), shape, name, np)
+
+
 def broadcast(parameter: PyTree, tree: PyTree, name: str) -> PyTree:
     """Expand `parameter` to the structure, shapes and precision of `tree`."""
     leaves, structure = jax.tree.flatten(tree)

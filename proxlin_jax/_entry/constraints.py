@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._core.conversion import as_numbers, is_real
-from .._core.trees import PyTree, broadcast_to, ravel, real_dtype
+from .._core.trees import PyTree, broadcast_to, ravel, real_dtype, size_of
 from .._linearization.call import Call
 from .._linearization.patterns import as_matrix
 from .._linearization.problem import check_call, within
@@ -173,7 +173,7 @@ def with_limits(x: PyTree, functions: Call, sides: Sides) -> tuple[Any, Any, Any
 def pattern_with_limits(sparse: Any, shapes: tuple[Any, ...], sides: Sides) -> Any:
     """Given a pattern for `eq`, `ineq` and the constraints, return that for `with_limits`."""
     _, eq, ineq, values = shapes
-    sizes = [sum(a.size for a in jax.tree.leaves(part)) for part in (eq, ineq, *values)]
+    sizes = [size_of(part) for part in (eq, ineq, *values)]
     if (matrix := as_matrix(sparse)).shape[0] != sum(sizes):
         raise ValueError(
             f"`sparse` must have {sum(sizes)} rows, one for each entry of `eq`, `ineq` and "

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.arrays import is_concrete
 from .._core.conversion import split_mask
 from .._core.readings import Columns, as_measurements, unchanged, widened, with_first_reading
-from .._core.trees import PyTree, broadcast_to, is_complex
+from .._core.trees import PyTree, broadcast_to, check_broadcasts, is_complex
 from .._linearization.call import Call, traced_as_given
 from .arguments import Start
 from .data_sets import DataSet, all_observed, data_sets, has_masks, observed
@@ -117,9 +117,7 @@ def _predict(params: tuple[Any, ...], caller: tuple[Any, _Names], xdata: PyTree)
 def _check(prediction: Call, data: Observations, needs_real: str | None) -> None:
     """Raise unless the prediction fits `ydata`, and any option that `needs_real` values."""
     (result,) = prediction.parts[0].program.jaxpr.outvars
-    if result.aval.shape != data.y.shape:
-        like = np.broadcast_to(0, result.aval.shape)
-        broadcast_to(like, data.y.shape, "model(xdata, *params)", np)
+    check_broadcasts(result.aval.shape, data.y.shape, "model(xdata, *params)")
     if needs_real and result.aval.dtype.kind == "c":
         raise TypeError(f"With {needs_real}, `model` must return real numbers. Take `.real`.")
 

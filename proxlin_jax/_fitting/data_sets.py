@@ -12,7 +12,7 @@ from .._core.arrays import as_floats, is_concrete
 from .._core.conversion import as_deviations, as_numbers, split_mask
 from .._core.labels import aligned, column_labels
 from .._core.packing import Packed
-from .._core.trees import PyTree, broadcast_to, is_complex
+from .._core.trees import PyTree, broadcast_to, check_broadcasts, is_complex
 from .._entry.compiled import compiled_small
 from .observations import Observations, filled, is_aligned, joined, observe
 from .parameters import namespace
@@ -93,7 +93,7 @@ def _with_sigma(one: DataSet, sigma: Any, strict: bool) -> DataSet:
     sigma = as_deviations(sigma, name, mask)
     one = one._replace(sigma=sigma)
     if not one.has_matrix:
-        broadcast_to(np.broadcast_to(0, sigma.shape), y.shape, name, np)
+        check_broadcasts(sigma.shape, y.shape, name)
     if mask is not None:
         points = broadcast_to(np.diagonal(mask) if one.has_matrix else mask, y.shape, name, np)
         return one._replace(sigma=np.where(mask, np.nan, sigma), masks=[y_mask, points])

@@ -14,7 +14,7 @@ import numpy as np
 from .._core.conversion import ARRAY_TYPES
 from .._core.numerics import epsilon, norm
 from .._core.records import Record, Requirement, positive
-from .._core.trees import PyTree, broadcast_to, per_leaf
+from .._core.trees import PyTree, check_broadcasts, per_leaf
 from .._tracing.expressions import sealed
 from .base import ConvexFunction
 from .catalogue.losses import Huber
@@ -132,7 +132,7 @@ class Loss(Record):
         leaves, structure = jax.tree.flatten(residuals)
         scales = per_leaf(self.f_scale, residuals, "f_scale")
         for scale, leaf in zip(scales, leaves, strict=True):
-            broadcast_to(np.broadcast_to(0, scale.shape), leaf.shape, "f_scale", np)
+            check_broadcasts(scale.shape, leaf.shape, "f_scale")
         return jax.tree.unflatten(structure, scales)
 
     def norms(self, residual: jax.Array) -> jax.Array:

@@ -31,7 +31,7 @@ class Plan(NamedTuple):
         return first
 
 
-def dense_subsolver(h: Term, g: Term | None) -> Subsolver:
+def _dense_subsolver(h: Term, g: Term | None) -> Subsolver:
     """Return the best subsolver that factorises the Jacobian."""
     # For a smooth `h`, Newton's method starts from the answer's neighbourhood; a barrier cannot.
     candidates = [Direct()] if h.is_smooth else [InteriorPoint()]
@@ -49,7 +49,7 @@ def _warm_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
         slots = n + jax.eval_shape(h.plq).cost.size
         if slots <= min(m, routing.MOST_SLOTS):
             return ActiveSet()
-    return dense_subsolver(h, g)
+    return _dense_subsolver(h, g)
 
 
 def is_small(m: int, n: int) -> bool:
@@ -60,9 +60,7 @@ def is_small(m: int, n: int) -> bool:
 def fits_densely(c: SmoothMap) -> bool:
     """Tell whether a subsolver that factorises has small enough arrays."""
     m, n = c.shape
-    few = n < routing.FEWEST_UNKNOWNS_FOR_PRODUCTS
-    limit = routing.MOST_FORCED_ENTRIES if few else routing.MOST_DENSE_ENTRIES
-    return c.pattern is not None or n * (m + n) <= limit
+    return c.pattern is not None or is_small(m, n) or n * (m + n) <= routing.MOST_DENSE_ENTRIES
 
 
 def _factorizing(c: SmoothMap, subsolver: Subsolver) -> Plan:
@@ -82,7 +80,7 @@ def exact_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
     if h.function._is_linear and c.has_products:
         return ProximalStep()
     if fits_densely(c) or not c.has_products:
-        return dense_subsolver(h, g)
+        return _dense_subsolver(h, g)
     return FastGradient(max_steps=100_000)
 
 
@@ -111,4 +109,4 @@ def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Pla
     if n < routing.FEWEST_UNKNOWNS_FOR_PRODUCTS or c.pattern is not None or not c.has_products:
         return _factorizing(c, _warm_subsolver(c, h, g))
     # One dense solve costs about as much as `n` products.
-    return Plan(free(max_steps=n), dense_subsolver(h, g))
+    return Plan(free(max_steps=n), _dense_subsolver(h, g))
