@@ -26,6 +26,10 @@ MOST_COLUMNS_AT_ONCE = 48
 
 #: `minimize` uses a pattern that it has found only up to this many colours per unknown.
 MOST_COLOURS_PER_UNKNOWN = 0.25
+#: Up to this many rows or columns are stored densely, if they are far longer than all the others.
+MOST_DENSE_ROWS = 32
+#: Such a row has more than this many entries, and more than this multiple of any other row's.
+LONGEST_SHORT_ROW, DENSE_ROW_RATIO = 16, 4
 #: Rows are padded to one length, unless that multiplies their entries by more than this.
 MOST_ROW_PADDING = 3
 #: If the products for a sparse Jacobian or any Hessian have more entries than this in all, they are
@@ -44,6 +48,10 @@ LEAST_SAVING_BY_ENDS = 2
 
 #: With fewer unknowns, Sℓ1QP steps are as quick as a barrier's, and reach a solution more surely.
 FEWEST_UNKNOWNS_FOR_BARRIER = 32
+#: A small, dense program starts with the barrier only if it has this many equations per unknown.
+FEWEST_EQUATIONS_PER_UNKNOWN = 0.5
+#: Graduation also fits minimal samples, up to this size. A larger one is rarely free of outliers.
+LARGEST_SAMPLE = 8
 #: The most unknowns of the active-set method, auxiliary ones included. A cold start takes a few
 #: steps for each, so larger models go to the interior-point method.
 MOST_SLOTS = 16

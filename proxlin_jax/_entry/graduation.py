@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .._core.conversion import check_flag
 from .._core.trees import PyTree, as_inexact, ravel, size_of, unravel, without_derivative
 from .._functions.named_losses import NONCONVEX, Loss
@@ -42,7 +43,6 @@ _POWER = 0.1  # or by this power of itself, so that a residual of 1e30 costs few
 _OPENINGS = (1 / 3, 1.0, 3.0)
 # Sampling stops once all samples so far would have held an outlier with only this chance.
 _MISS, _MOST_SAMPLES = 1e-3, 200
-_LARGEST_SAMPLE = 8  # A larger one is too rarely free of outliers.
 
 
 def with_graduation(solve: Solve, graduated: Any, loss: str) -> Solve:
@@ -195,7 +195,7 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
     roots, going, samples = point.roots(width), opened < jnp.inf, search.samples + sampled
     # A minimal sample has about as many numbers as there are unknowns.
     size = math.ceil(size_of(x) * size_of(point.sizes) / max(size_of(residuals), 1))
-    if size <= _LARGEST_SAMPLE:
+    if size <= routing.LARGEST_SAMPLE:
         weights, wanted = _sample(search.start, best, size, samples)
         point, roots = select(going, (point, roots), (best, weights))
         going |= wanted

@@ -13,17 +13,14 @@ from .._core.numerics import sum_of_products
 from .._tracing.fusion import stored
 from .indexing import combine_at, pairs_within, ranks, take
 
-# Up to this many rows or columns count as dense, if they are far fuller than all the others.
-_MOST_OUTLIERS = 32
-_FULLER, _LEAST_FULL = 4, 16
 # Products of two entries of one row, and numbers in the compressed Jacobian.
 _MOST_ENTRIES = 2**27
 
 
 def outliers(counts: np.ndarray) -> np.ndarray:
     """Mark the few counts that are far above the rest."""
-    usual = np.sort(counts)[max(counts.size // 2, counts.size - 1 - _MOST_OUTLIERS)]
-    return np.asarray(counts > max(_FULLER * usual, _LEAST_FULL))
+    usual = np.sort(counts)[max(counts.size // 2, counts.size - 1 - routing.MOST_DENSE_ROWS)]
+    return np.asarray(counts > max(routing.DENSE_ROW_RATIO * usual, routing.LONGEST_SHORT_ROW))
 
 
 @jax.tree_util.register_static

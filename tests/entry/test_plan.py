@@ -11,7 +11,7 @@ import scipy.sparse
 import proxlin_jax as pl
 from proxlin_jax._fitting import statistics
 from proxlin_jax._linalg.elimination.blocks import whitened
-from proxlin_jax._linalg.pattern import Pattern
+from proxlin_jax._linalg.pattern import Pattern, outliers
 from proxlin_jax._linearization.ends import by_ends
 from proxlin_jax._linearization.gathers import by_reverse_mode
 from proxlin_jax._linearization.smooth_map import SmoothMap
@@ -240,6 +240,15 @@ def test_long_products_are_computed_in_turn():
     assert "scan" in jacobian(2**15 + 1)
 
 
+def test_a_few_long_rows_are_stored_densely():
+    def dense_rows(usual, long, count=1):
+        return outliers(np.array([usual] * 100 + [long] * count)).sum()
+
+    assert (dense_rows(1, 16), dense_rows(1, 17)) == (0, 1)
+    assert (dense_rows(10, 40), dense_rows(10, 41)) == (0, 1)
+    assert (dense_rows(1, 50, count=32), dense_rows(1, 50, count=33)) == (32, 0)
+
+
 def test_rows_are_padded_to_at_most_thrice_their_entries():
     def is_ragged(singles):
         return pattern_of([range(5), *[[0]] * singles], 5).ragged
@@ -295,6 +304,18 @@ def test_an_interior_point_step_uses_qr_up_to_48_unknowns():
 
     assert "cholesky" not in factorisations(48)
     assert "cholesky" in factorisations(49)
+
+
+def test_graduation_samples_up_to_8_unknowns():
+    def draws_samples(n):
+        def fit(x):
+            method = pl.ProxLinear(1.0)  # It is the quickest to trace.
+            return pl.least_squares(jnp.sin, x, loss="tukey", graduated=True, method=method).x
+
+        return "ceil" in primitives(fit, np.ones(n))
+
+    assert draws_samples(8)
+    assert not draws_samples(9)
 
 
 def test_blocks_of_8_are_factorised_without_a_loop():

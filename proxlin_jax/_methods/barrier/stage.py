@@ -26,7 +26,7 @@ def may_suit_barrier(
         return False
     large = sparse or not is_small(0, unknowns)
     enough = unknowns >= routing.FEWEST_UNKNOWNS_FOR_BARRIER
-    return large or (enough and 2 * equations() >= unknowns)
+    return large or (enough and equations() >= routing.FEWEST_EQUATIONS_PER_UNKNOWN * unknowns)
 
 
 def suits_barrier(c: SmoothMap) -> bool:
