@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.numerics import epsilon, inner, irregular
-from ..._linalg.curvature import Curvature
-from ..._linalg.jacobians import Dense, Matrix
+from ..._linalg.jacobians import Dense
 from . import constants
 from .memory import Memory
-from .newton import Newton
+from .newton import NewtonSystem
 from .parameter import Errors
-from .region import SIGNS, Region
+from .region import SIGNS, Evaluation, Region
 
 
 class Direction(NamedTuple):
@@ -34,29 +33,33 @@ class Direction(NamedTuple):
 
 def direction(
     region: Region,
-    at: tuple[jax.Array, jax.Array],
-    derivatives: tuple[Matrix, Curvature],
+    at: Evaluation,
+    y: jax.Array,
     errors: Errors,
     memory: Memory,
     stationary: jax.Array,
 ) -> Direction:
-    """Find them at `(y, c)`. At a `stationary` point, a shift is a sign of a saddle."""
-    (y, c), (jacobian, curvature), n, unit = at, derivatives, region.n, errors.unit
+    """Return the Newton step from `y = (x, s)`.
+
+    If the point is `stationary` and its matrix needs a shift, it is a saddle. The step then gets a
+    push away from it.
+    """
+    c, jacobian, curvature, n, unit = at.c, at.jacobian, at.curvature, region.n, errors.unit
     size, free, root = region.sizes(y[:n]), region.free[:n], epsilon(y) ** 0.5
     barrier = -memory.mu * jnp.sum(jnp.where(region.bounded, SIGNS / memory.distances, 0), axis=0)
     gradient, stiffness = errors.gradient + barrier, jnp.sum(memory.z / memory.distances, axis=0)
     compliance = jnp.where(region.is_inequality, 1 / stiffness[n:], 0)
-    spring = constants.STIFFNESS / root
+    equation_weight = constants.STIFFNESS / root
     if not isinstance(jacobian, Dense):
-        spring = max(spring, constants.LEAST_SPARSE_STIFFNESS)
-    give = memory.rows / spring * (memory.rows / unit)
+        equation_weight = max(equation_weight, constants.LEAST_SPARSE_STIFFNESS)
+    regularization = memory.rows / equation_weight * (memory.rows / unit)
     scale = jnp.where(free, 1 / size, jnp.inf)
-    newton = Newton(
+    newton = NewtonSystem(
         jacobian.scaled(scale),
         curvature.scaled(scale),
         jnp.where(free, stiffness[:n] * size * size, unit),
         compliance,
-        jnp.where(region.is_constraint, 1 / (compliance + give), 0),
+        jnp.where(region.is_constraint, 1 / (compliance + regularization), 0),
     )
 
     def shift(k: jax.Array) -> jax.Array:

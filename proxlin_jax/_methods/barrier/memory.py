@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.numerics import inner
-from ..._linalg.curvature import Curvature
 from .line_search import Filter, Measures
-from .region import Region
+from .region import Evaluation, Region
 
 
 class Memory(NamedTuple):
@@ -47,15 +46,9 @@ def blank_memory(region: Region) -> Memory:
     return Memory(c, bounds, bounds, zero, c, empty, zero, zero, none, none, none, c, first)
 
 
-def first_memory(
-    region: Region,
-    at: tuple[jax.Array, jax.Array],
-    terms: jax.Array,
-    curvature: Curvature,
-    margin_and_gap: tuple[float, float],
-) -> Memory:
-    """Measure the entries of `c`, and put the slacks and the multipliers on the central path."""
-    (x, c), (margin, gap) = at, margin_and_gap
+def first_memory(region: Region, at: Evaluation, margin: float, gap: float) -> Memory:
+    """Find a scale for each entry of `c`, and put the slacks and `z` on the central path."""
+    x, _, c, _, curvature, terms = at
     unit = terms[0] + inner(jnp.abs(curvature.diagonal()), region.sizes(x) ** 2) / 2
     rows = jnp.where(region.is_constraint, jnp.maximum(terms, jnp.abs(c)), unit)
     rows = jnp.where(rows > 0, rows, 1)

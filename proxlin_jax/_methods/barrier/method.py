@@ -18,7 +18,7 @@ from .direction import Direction, direction
 from .line_search import Filter, Measures, Search, line_search
 from .memory import Memory, blank_memory, first_memory
 from .parameter import Errors, errors_at, least_gap, lowered, raised
-from .region import Region
+from .region import Evaluation, Region
 from .success import exact_weights, passes
 
 
@@ -44,14 +44,14 @@ class Barrier(Method):
         assert problem.c.hessian is not None
         hessian = jnp.nan_to_num(problem.c.hessian(x, w), posinf=0, neginf=0)
         curvature = Curvature(hessian, jnp.asarray(True), problem.c.hessian_pattern)
-        terms = jacobian.terms(region.sizes(x))
+        at = Evaluation(x, w, c, jacobian, curvature, jacobian.terms(region.sizes(x)))
         memory: Memory = when(
             state.steps < 0,
-            lambda _: first_memory(region, (x, c), terms, curvature, _margin_and_gap(problem)),
+            lambda _: first_memory(region, at, *_margin_and_gap(problem)),
             state._memory,
         )
         y = jnp.concatenate([x, memory.s])
-        errors = errors_at(region, (y, c, w), jacobian, terms, memory)
+        errors = errors_at(region, at, y, memory)
         error, stationarity = errors.largest, magnitude(errors.imbalance[: x.size])
         idle = (errors.gap <= 10 * least_gap(x)) & (memory.error / 2 < error) & (error < eps**0.25)
         memory = memory._replace(
@@ -67,7 +67,7 @@ class Barrier(Method):
         dual = jnp.where(region.is_inequality, jnp.minimum(w, 0), w)
         stationary = when(
             computed_once(state.running & (small | settled)),
-            lambda _: passes(problem, region, (x, c, dual), (jacobian, curvature), memory, limit),
+            lambda _: passes(problem, region, at._replace(w=dual), memory, limit),
             jnp.asarray(False),
         )
         feasible = errors.violation + errors.gap <= eps**0.5
@@ -82,13 +82,13 @@ class Barrier(Method):
             rows=memory.rows.at[0].multiply(jnp.where(coarse, constants.FINER_UNIT, 1)),
             filter=select((mu < memory.mu) | coarse, Filter.empty(x), memory.filter),
         )
-        step = direction(region, (y, c), (jacobian, curvature), errors, memory, stationary)
+        step = direction(region, at, y, errors, memory, stationary)
         pushed = stationary & (step.tries > 0) & (memory.pushes < constants.MOST_PUSHES)
         status = _status(state, memory, c, stationary & ~pushed)
 
         # 4. Go as far as the bounds and the filter allow.
         going = computed_once(state.running & (status == Status.RUNNING))
-        y, memory, search = _stepped(problem, (y, c), step, errors, memory, (going, pushed))
+        y, memory, search = _stepped(problem, y, c, step, errors, memory, going, pushed)
         operations += tally(c=1, hvp=problem.c.hessian_cost, inner_steps=1)
         operations += tally(search.trials, c=1) + tally(step.tries + 1, factorizations=1)
         return dataclasses.replace(
@@ -122,14 +122,19 @@ def _status(state: State, memory: Memory, c: jax.Array, succeeded: jax.Array) ->
 
 def _stepped(
     problem: Composite,
-    at: tuple[jax.Array, jax.Array],
+    y: jax.Array,
+    c: jax.Array,
     step: Direction,
     errors: Errors,
     memory: Memory,
-    flags: tuple[jax.Array, jax.Array],
+    going: jax.Array,
+    pushed: jax.Array,
 ) -> tuple[jax.Array, Memory, Search]:
-    """Search along the step from `(y, c)`. `flags` say whether to go, and whether it is a push."""
-    (y, c), (going, pushed), region = at, flags, Region(problem)
+    """Search along the step from `y`, and return the new `y`, the new memory, and the search.
+
+    The point moves only if `going`. A step that was `pushed` off a saddle bypasses the filter.
+    """
+    region = Region(problem)
     mu, rows, n, root = memory.mu, memory.rows, region.n, epsilon(y) ** 0.5
     share = jnp.clip(1 - mu * region.count / errors.unit, constants.TO_BOUNDARY, 1 - root)
     longest = region.longest(memory.distances, step.distances, share)

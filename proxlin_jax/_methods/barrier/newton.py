@@ -25,7 +25,7 @@ from ..._linalg.sparse_factor import MARGIN, Implicit, elimination_for, first_de
 from . import constants
 
 
-class Newton(NamedTuple):
+class NewtonSystem(NamedTuple):
     """The matrices, with `weights` a finite stand-in for `1 / compliance`."""
 
     jacobian: Matrix

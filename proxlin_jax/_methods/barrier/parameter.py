@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.numerics import epsilon, inner
-from ..._linalg.jacobians import Matrix
 from . import constants
 from .memory import Memory
-from .region import Region
+from .region import Evaluation, Region
 
 
 class Errors(NamedTuple):
@@ -33,11 +32,9 @@ class Errors(NamedTuple):
         return jnp.maximum(self.dual, self.violation)
 
 
-def errors_at(
-    region: Region, at: tuple[jax.Array, ...], jacobian: Matrix, terms: jax.Array, memory: Memory
-) -> Errors:
-    """Measure them at `(y, c, w)`. `terms` is `|J|` times the sizes of the unknowns."""
-    (y, c, w), rows, z = at, memory.rows, memory.z
+def errors_at(region: Region, at: Evaluation, y: jax.Array, memory: Memory) -> Errors:
+    """Return the errors at the point `y = (x, s)`."""
+    (_, w, c, jacobian, _, terms), rows, z = at, memory.rows, memory.z
     forces = jnp.where(region.is_constraint, jnp.abs(w), constants.LEAST_UNIT) * rows
     unit = jnp.maximum(terms[0], jnp.max(forces))
     gradient = jnp.concatenate([jacobian.vjp(w), -w])

@@ -4,15 +4,35 @@ The entries of `c` are `(f, eq, ineq)`. The slack of an equation is fixed at 0, 
 never read. Row 0 of an array over the bounds belongs to the lower ones, and row 1 to the upper.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._core.trees import size_of
+from ..._linalg.curvature import Curvature
+from ..._linalg.jacobians import Matrix
 from ..._linearization.problem import Composite
 from . import constants
 
 SIGNS = np.array([[1], [-1]], np.int8)
+
+
+class Evaluation(NamedTuple):
+    """The unknowns `x` and the multipliers `w`, with `c(x)` and its derivatives.
+
+    Attributes:
+        curvature: The Hessian of the Lagrangian `w·c`.
+        terms: `|J|` times the sizes of the unknowns, which is a scale for each entry of `c`.
+    """
+
+    x: jax.Array
+    w: jax.Array
+    c: jax.Array
+    jacobian: Matrix
+    curvature: Curvature
+    terms: jax.Array
 
 
 def count_equations(problem: Composite) -> int:

@@ -4,14 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.numerics import inner, magnitude
-from ..._linalg.curvature import Curvature
-from ..._linalg.jacobians import Matrix
 from ..._linearization.point import Point, Scales
 from ..._linearization.problem import Composite
 from ..adaptive.optimality import Candidate, is_stationary
 from ..penalty import penalized
 from .memory import Memory
-from .region import Region
+from .region import Evaluation, Region
 
 
 def exact_weights(region: Region, w: jax.Array, rows: jax.Array, unit: jax.Array) -> jax.Array:
@@ -22,15 +20,10 @@ def exact_weights(region: Region, w: jax.Array, rows: jax.Array, unit: jax.Array
 
 
 def passes(
-    problem: Composite,
-    region: Region,
-    at: tuple[jax.Array, jax.Array, jax.Array],
-    derivatives: tuple[Matrix, Curvature],
-    memory: Memory,
-    tolerance: jax.Array,
+    problem: Composite, region: Region, at: Evaluation, memory: Memory, tolerance: jax.Array
 ) -> jax.Array:
-    """Tell whether `(x, c, w)` passes."""
-    (x, c, w), (jacobian, curvature) = at, derivatives
+    """Tell whether the point passes the test, with `memory.weights` as the penalties."""
+    x, w, c, jacobian, curvature, _ = at
     h, z = penalized(problem, memory.weights).h, memory.z[:, : x.size]
     point = Point(x, c, jacobian.column_norms(h.weights()), jacobian, curvature)
     v = jnp.where(region.free[: x.size], z[1] - z[0], -jacobian.vjp(w))
