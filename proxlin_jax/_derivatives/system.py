@@ -117,12 +117,10 @@ class System:
                 self._g_hessian(t * v),
             )
             # Where kinks pin every direction, `u` tends to 0 and only the multipliers have a size.
-            multipliers = (
-                magnitude(s * answer.w) + magnitude(t * answer.v)
-            ) / self._frame.shortening
-            change = jnp.where(
-                solved, divide(magnitude(u), magnitude(answer.u) + multipliers), jnp.nan
-            )
+            multipliers = magnitude(s * answer.w) + magnitude(t * answer.v)
+            multipliers /= self._frame.shortening
+            change = divide(magnitude(u), magnitude(answer.u) + multipliers)
+            change = jnp.where(solved, change, jnp.nan)
             change = jnp.where(state.taken == 0, 1 + 0 * change, change)
             return _Round(answer, left, change, state.taken + 1)
 

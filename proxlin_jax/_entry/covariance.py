@@ -64,10 +64,8 @@ def covariance(
 def _covariance(problem: Problem, of: Call | None) -> jax.Array:
     if problem._chart is not None:
         chart, start = centred(problem._chart, problem._x0)
-        problem, of = (
-            problem._in(chart, start),
-            chart.as_call() if of is None else chart.composed(of),
-        )
+        problem = problem._in(chart, start)
+        of = chart.as_call() if of is None else chart.composed(of)
     composite = problem._composite()
     c, x = composite.c, composite.x0
     jacobian, gradients = c.matrix(x)[1], jnp.eye(x.size, dtype=x.dtype)

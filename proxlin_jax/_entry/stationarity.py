@@ -79,10 +79,8 @@ def certificate(gradient: PyTree, *, t: ArrayLike, mu: ArrayLike) -> Certificate
     """
     check("certificate", [positive("t", t), nonnegative("mu", mu)])
     size = norm(ravel(as_inexact(gradient)))
-    step, product = (
-        jnp.asarray(t, size.dtype),
-        jnp.asarray(t, size.dtype) * jnp.asarray(mu, size.dtype),
-    )
+    step = jnp.asarray(t, size.dtype)
+    product = step * jnp.asarray(mu, size.dtype)
     upper = (1 + product) * (1 + jnp.sqrt(product)) * size
     lower = size * (1 + product) / (1 + 2 * product) / (1 + jnp.sqrt(product / (1 + product)))
     nu = step / (1 + product)

@@ -100,10 +100,8 @@ def of_sparse(
         modify = active if stiff else None
         return elimination.factorize(Parts(rooted.values, diagonal, hessian, margin, modify))
 
-    first, last = (
-        jnp.where(active, 0, _FIRST_CONVEX),
-        jnp.where(active & stiff, 0, len(_SHARES) - 1),
-    )
+    first = jnp.where(active, 0, _FIRST_CONVEX)
+    last = jnp.where(active & stiff, 0, len(_SHARES) - 1)
     factor = first_definite(factorize, first, last, wanted)[0]
     added = elimination.added(factor) if stiff and curvature is not None else None
     return plus_rows(Implicit(functools.partial(elimination.solve, factor), added), rooted.long)
@@ -145,11 +143,12 @@ def plus_rows(main: Implicit, rows: jax.Array) -> Implicit:
 
 def iterative(product: Callable[[jax.Array], jax.Array], similar: Implicit) -> Implicit:
     """Return the matrix with this `product`, which a `similar` one preconditions."""
-    return Implicit(
-        lambda b: conjugate_gradients(
-            product, b, epsilon(b) ** 0.4, _MOST_ITERATIONS, similar.solve
-        )[0]
-    )
+
+    def solve(b: jax.Array) -> jax.Array:
+        tolerance = epsilon(b) ** 0.4
+        return conjugate_gradients(product, b, tolerance, _MOST_ITERATIONS, similar.solve)[0]
+
+    return Implicit(solve)
 
 
 def bordered(

@@ -120,9 +120,8 @@ def _has_angles(point: Any) -> bool:
 def _origin(anchor: Any, zero: jax.Array, change: Any) -> jax.Array:
     """Return the size of the point in the tangent's units. `change` is that by a tangent of ±1."""
     if not _has_angles(anchor):
-        return zero + divide(norm(jnp.abs(ravel(anchor))), norm(jnp.abs(ravel(change)))).astype(
-            zero.dtype
-        )
+        size = divide(norm(jnp.abs(ravel(anchor))), norm(jnp.abs(ravel(change))))
+        return zero + size.astype(zero.dtype)
     if not (count := translation_size(anchor)):
         return zero + 1
     distance = jnp.max(jnp.abs(anchor.translation()), axis=-1, keepdims=True)

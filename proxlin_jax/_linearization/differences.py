@@ -115,9 +115,8 @@ class Differences:
         on a bound would halve it.
         """
         size = np.abs(self.y).max()
-        if np.all(
-            np.abs(self.y) <= _FEWEST_SPACINGS * self._eps * np.abs(matrix) @ np.abs(self.x.ravel())
-        ):
+        rounding = _FEWEST_SPACINGS * self._eps * np.abs(matrix) @ np.abs(self.x.ravel())
+        if np.all(np.abs(self.y) <= rounding):
             return True
         margin = _NEAR * np.abs(self.x)
         free = ((self.x - self.lower > margin) & (self.upper - self.x > margin)).ravel()

@@ -81,7 +81,8 @@ def by_ends(
     ends = colours_of(
         scipy.sparse.hstack([uses, scipy.sparse.csr_array(is_direct[:, None])], "csr")
     )
-    colours = colours_of(columns := scipy.sparse.vstack([columns, direct[is_direct]], "csr"))
+    columns = scipy.sparse.vstack([columns, direct[is_direct]], "csr")
+    colours = colours_of(columns)
     end_count, colour_count = int(ends.max()) + 1, int(colours.max()) + 1
     if pattern.colour_count < _LEAST_SAVING * end_count * colour_count:
         return None

@@ -123,9 +123,8 @@ def _value_jvp(simulator: Simulator, primals: Any, tangents: Any) -> tuple[jax.A
     # second derivatives, which are refused, so the identity will do.
     push, pull = product(simulator.jvp, x, y), product(simulator.vjp, y, x)
     padded = jnp.pad(dx, (0, max(0, y.size - x.size)))
-    return y, jax.lax.custom_linear_solve(lambda v: v, padded, push, pull)[: y.size].reshape(
-        y.shape
-    )
+    dy = jax.lax.custom_linear_solve(lambda v: v, padded, push, pull)
+    return y, dy[: y.size].reshape(y.shape)
 
 
 _value.defjvp(_value_jvp, symbolic_zeros=True)

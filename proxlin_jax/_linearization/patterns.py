@@ -41,13 +41,11 @@ class _Subject:
         free = {k: jax.typeof(a) for k, a in enumerate(leaves) if k not in self._known}
         self._layout = Layout.of(jax.tree.map(jax.typeof, x0), np.dtype(jnp.result_type(float)))
         self.key = self._structure, self._layout, *free.items(), *map(content, self._known.values())
-        self._x, self._free = (
-            self._layout.vector(),
-            {
-                k: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
-                for k, a in free.items()
-            },
-        )
+        self._x = self._layout.vector()
+        self._free = {
+            k: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
+            for k, a in free.items()
+        }
 
     def _value(self, x: jax.Array, free: dict[int, Any]) -> jax.Array:
         leaves = [leaf for _, leaf in sorted((self._known | free).items())]

@@ -79,10 +79,8 @@ def run_off(
             return ""
         if growth.max() < _GROWTH_TO_SIMULATE and _has_grey_box(problem, solution.x):
             return ""
-    sampler, found = (
-        _Sampler(problem, solution, layout, linearize, is_program),
-        np.zeros_like(grown),
-    )
+    sampler = _Sampler(problem, solution, layout, linearize, is_program)
+    found = np.zeros_like(grown)
     with np.errstate(all="ignore"):
         for powers, lead in sampler.paths(grown, growth):
             growing = grown & (powers > 0.25)

@@ -30,7 +30,7 @@ from .driver import Settings, iterate
 _MARGIN = 3.0
 # A weight grows faster if its constraint fails, which can free a point that others hold in place.
 _GROWTH_IF_FAILED, _GROWTH_IF_MET = 100.0, 10.0
-_FALL_IF_DROWNED = 1e-3
+_FALL_IF_EXCESSIVE = 1e-3
 _MOST_ROUNDS = 8
 _NEGLIGIBLE_OBJECTIVE = 1e-3
 # The first round is given up once it has fallen by this many times the scale of `f`.
@@ -148,15 +148,16 @@ def next_round(problem: Composite, settings: Settings, last: Round, solution: So
     weak = end.norms[0] > _NEGLIGIBLE_OBJECTIVE * jnp.sum(jnp.abs(w[1:]) * end.norms[1:])
     rounds = jnp.where(weak, round(-math.log10(eps)) * 3 // 2, _MOST_ROUNDS)
     # Weights far above the multipliers can drown `f` in the constraints' rounding errors.
-    drowned = feasible & (status == int(Status.STALLED)) & (last.taken < _MOST_ROUNDS // 2)
-    drowned &= len(w) > 1
-    going = (abandoned | drowned | ~feasible) & ~hopeless & (last.taken + 1 < rounds)
-    growth = jnp.where(drowned, _FALL_IF_DROWNED, jnp.where(met, _GROWTH_IF_MET, _GROWTH_IF_FAILED))
+    excessive = feasible & (status == int(Status.STALLED)) & (last.taken < _MOST_ROUNDS // 2)
+    excessive &= len(w) > 1
+    going = (abandoned | excessive | ~feasible) & ~hopeless & (last.taken + 1 < rounds)
+    growth = jnp.where(
+        excessive, _FALL_IF_EXCESSIVE, jnp.where(met, _GROWTH_IF_MET, _GROWTH_IF_FAILED)
+    )
     # Too weak a penalty may have led far astray, so go on only from a point that is no worse.
     distance, first_distance = (norm(divide(p.violations, gradients)) for p in (end, first))
-    astray = (
-        abandoned | (status == int(Status.UNBOUNDED)) | (distance > 10 * (size + first_distance))
-    )
+    astray = abandoned | (status == int(Status.UNBOUNDED))
+    astray |= distance > 10 * (size + first_distance)
 
     steps, operations = solution.steps, solution.counts._tally + end.tally
     if last.solution is not None:

@@ -37,10 +37,8 @@ def line_search(
     def refine(state: _Bracket) -> _Bracket:
         length = state.length
         first, second = derivatives(length)
-        low, high = (
-            jnp.where(first < 0, length, state.low),
-            jnp.where(first < 0, state.high, length),
-        )
+        low = jnp.where(first < 0, length, state.low)
+        high = jnp.where(first < 0, state.high, length)
         newton = length - first / second
         split = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high * jnp.minimum(high, 0.1))
         inside = (newton > low) & (newton < jnp.minimum(high, 10 * length))

@@ -112,19 +112,20 @@ class Newton(Subsolver):
         nothing = Step.nothing(model, guess)
         zero, none = nothing.gap, jnp.zeros((), int)
         lagrangian = _Lagrangian(guess.w, guess.v, zero + _FIRST_PENALTY, zero + jnp.inf)
+        start = _Iterate(
+            u=nothing.u,
+            image=nothing.image,
+            blocked=nothing.solved,
+            lagrangian=lagrangian,
+            best=nothing,
+            error=zero + jnp.inf,
+            idle=none,
+            taken=none,
+        )
         return while_loop(
             lambda state: accuracy.wanted & ~state.best.solved & (state.taken < self.max_steps),
             advance,
-            _Iterate(
-                nothing.u,
-                nothing.image,
-                nothing.solved,
-                lagrangian,
-                nothing,
-                zero + jnp.inf,
-                none,
-                none,
-            ),
+            start,
         ).best
 
 

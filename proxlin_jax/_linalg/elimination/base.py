@@ -92,9 +92,8 @@ class OnDevice(Elimination):
         (first, second), (starts, targets) = np.triu_indices(values.shape[1]), self._rounds
 
         def add(store: jax.Array, round_: Any) -> tuple[jax.Array, None]:
-            part = jax.lax.dynamic_slice_in_dim(
-                values, round_[0], targets.shape[1] // first.size, 2
-            )
+            runs = targets.shape[1] // first.size
+            part = jax.lax.dynamic_slice_in_dim(values, round_[0], runs, 2)
             products = sum(take(row, first) * take(row, second) for row in stored(part))
             return combine_at(store, round_[1], jnp.asarray(products)), None
 

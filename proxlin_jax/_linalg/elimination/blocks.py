@@ -25,10 +25,8 @@ def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None =
 
     n = len(matrices)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype)[..., None], matrices.shape)
-    rows, index = (
-        jnp.concatenate([matrices, identity, *others], axis=1),
-        jnp.arange(n)[:, None, None],
-    )
+    rows = jnp.concatenate([matrices, identity, *others], axis=1)
+    index = jnp.arange(n)[:, None, None]
     if n <= routing.LARGEST_UNROLLED_BLOCK:
         done: list[jax.Array] = []
         for k in range(n):

@@ -15,7 +15,7 @@ from ..._core.numerics import divide, inner
 from ..._runtime.control import while_loop
 from ..fast_gradient import relaxed, surveyed
 from ..model import Accuracy, Guess, Model, Step
-from .search import line_search
+from .search import exact_search
 
 
 class _Iterate(NamedTuple):
@@ -60,7 +60,7 @@ def solve_dual(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int) -
         # With a `g` this is the mean curvature over the step.
         curvature = inner(pull, t * pull if model.g is None else u - primal(state.pull + pull)[1])
         slope = kappa - state.kappa - inner(u, pull)
-        length, gain, growth = line_search(slope, jnp.maximum(curvature, 0), limited=True)
+        length, gain, growth = exact_search(slope, jnp.maximum(curvature, 0), limited=True)
         new = state._replace(
             w=state.w + length * s,
             pull=state.pull + length * pull,

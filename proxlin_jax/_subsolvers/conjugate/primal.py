@@ -14,7 +14,7 @@ from ..._core.numerics import divide, epsilon, inner, magnitude
 from ..._runtime.control import while_loop
 from ..fast_gradient import BRISK_STEPS, FORCING
 from ..model import Accuracy, Guess, Model, Step
-from .search import line_search
+from .search import exact_search
 
 # Nash and Sofer's test: stop once an iteration gains less than this share of the mean so far,
 _SLOWED = 0.15
@@ -71,7 +71,7 @@ def solve_primal(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int)
         # A move that only the radius or half the damping holds back is the last.
         least = jnp.maximum(model.damping * square / 2, -slope * square**0.5 / radius)
         bounded = jnp.maximum(curvature, least)
-        length, gain, growth = line_search(slope, bounded, limited=rest.g is not None)
+        length, gain, growth = exact_search(slope, bounded, limited=rest.g is not None)
         u, gradient, decrease = u + length * s, gradient + length * product, state.decrease + gain
         safe = 1 / jnp.maximum(1 / state.safe, 2 * divide(curvature, square))
         visible = decrease > _VISIBLE * accuracy.floor

@@ -19,7 +19,7 @@ class Search(NamedTuple):
     growth: jax.Array
 
 
-def line_search(slope: jax.Array, curvature: jax.Array, *, limited: bool) -> Search:
+def exact_search(slope: jax.Array, curvature: jax.Array, *, limited: bool) -> Search:
     """Minimise a parabola over the positive lengths, or if `limited` over those up to 1.
 
     Beyond the end of a proximal step there may be a bound or a kink. So the next one is made to

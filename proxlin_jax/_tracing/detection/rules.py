@@ -162,10 +162,8 @@ def _convolution(pool: IndexSets, equation: Any, array: Value, kernel: Value) ->
     array_order, kernel_order, result_order = params["dimension_numbers"]
     sets, groups = array.sets.transpose(array_order), params["feature_group_count"]
     sets = pool.over(sets.reshape(len(sets), groups, -1, *sets.shape[2:]), [2])[:, :, 0]
-    window, keys = (
-        kernel.sets.transpose(kernel_order).shape,
-        ("padding", "lhs_dilation", "rhs_dilation"),
-    )
+    window = kernel.sets.transpose(kernel_order).shape
+    keys = "padding", "lhs_dilation", "rhs_dilation"
     axes = zip(window[2:], params["window_strides"], *map(params.get, keys), strict=True)
     sets = np.repeat(_over_windows(pool, sets, list(axes)), window[0] // groups, axis=1)
     return pool.union(sets.transpose(np.argsort(result_order)), pool.total(kernel.sets))
