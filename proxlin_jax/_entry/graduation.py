@@ -200,8 +200,17 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
         point, roots = select(going, (point, roots), (best, weights))
         going |= wanted
     rounds = jnp.where(kept & ~ended, rounds, 0)
-    search = search._replace(opened=opened, point=point, roots=roots, width=width, rounds=rounds)
-    return search._replace(samples=samples, best=best, least=least, going=going)
+    return search._replace(
+        opened=opened,
+        point=point,
+        roots=roots,
+        width=width,
+        rounds=rounds,
+        samples=samples,
+        best=best,
+        least=least,
+        going=going,
+    )
 
 
 def _sample(start: _Point, best: _Point, size: int, number: jax.Array) -> tuple[PyTree, jax.Array]:
