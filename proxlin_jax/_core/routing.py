@@ -7,7 +7,7 @@ Here `n` is the number of unknowns, and `m` the number of entries of `c`.
 
 #: Below this many unknowns, a factorisation is cheaper than the iterations it would replace.
 FEWEST_UNKNOWNS_FOR_PRODUCTS = 100
-#: A dense solve holds a few arrays of `n (m + n)` numbers. Beyond this, it stays with products.
+#: A dense solve holds a few arrays of `n (m + n)` numbers. Beyond this, a solve stays matrix-free.
 MOST_DENSE_ENTRIES = 2**24
 #: The same limit for few unknowns, or if a dense solve is forced: 2 GiB an array in float64.
 MOST_FORCED_ENTRIES = 2**28
@@ -53,14 +53,14 @@ FEWEST_EQUATIONS_PER_UNKNOWN = 0.5
 #: Graduation also fits minimal samples, up to this size. A larger one is rarely free of outliers.
 LARGEST_SAMPLE = 8
 #: The most unknowns of the active-set method, auxiliary ones included. A cold start takes a few
-#: steps for each, so larger models go to the interior-point method.
+#: steps per unknown, so larger models go to the interior-point method.
 MOST_SLOTS = 16
 #: Up to this many unknowns, a dense interior-point step uses QR. Cholesky would save little.
 MOST_UNKNOWNS_FOR_QR = 48
 
 # --- The curvature of `c` ---
 
-#: Where `m n²` is more, the hot loop avoids the Hessian.
+#: If `m n²` exceeds this, the hot loop avoids the Hessian.
 DEAR_HESSIAN = 2**17
 #: A sparse Hessian takes two passes through `c` for each colour. Unless `h` has a linear part, it
 #: is formed only up to this many unknowns in a residual, and this many colours.
@@ -72,12 +72,13 @@ MOST_IN_A_CURVED_ROW, MOST_HESSIAN_COLOURS = 10, 24
 WIDEST_BAND = 32
 #: The Schur complement eliminates independent blocks up to this size.
 LARGEST_BLOCK = 16
-#: The complement is a dense matrix. Between these two orders, it must have this share of nonzeros.
+#: The complement is stored densely. It is always allowed up to the first order, and never beyond
+#: the second. Between them, at least this fraction of its blocks must be nonzero.
 SMALL_COMPLEMENT, LARGEST_COMPLEMENT, LEAST_COMPLEMENT_DENSITY = 256, 8192, 0.1
-#: The time of a library on a graph that fills little, in multiplications: that of the calls to the
-#: host, and that for each unknown. Both are fitted to CHOLMOD and QDLDL. SuperLU takes longer.
+#: On a graph with little fill, a library on the host takes as long as `HOST_COST + HOST_COST_EACH n`
+#: multiplications. Both numbers are fitted to CHOLMOD and QDLDL. SuperLU takes longer.
 HOST_COST, HOST_COST_EACH = 1e6, 2400
-#: The greatest cost of a network on the device. Its list of updates takes 2 bytes for each unit.
+#: The most multiplications for a `Network` on the device. Its list of updates takes 2 bytes for each.
 LARGEST_NETWORK = 2**24
 #: Blocks up to this order are factorised without a loop over the pivots, which would cost far more
 #: to run than it saves in compiling.

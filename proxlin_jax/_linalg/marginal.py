@@ -10,7 +10,7 @@ from .jacobians import Dense, Matrix
 from .sparse import Sparse
 from .sparse_factor import Implicit, of_sparse
 
-# A quantity is undetermined if the ridge, and not the data, sets this share of its variance.
+# A quantity is undetermined if the ridge, and not the data, sets this fraction of its variance.
 _MOST_FROM_RIDGE = 0.05
 # The least ridge that outweighs the rounding of a Cholesky factorisation in float64.
 _LEAST_SPARSE_RIDGE = 32 * float(np.finfo(float).eps)
@@ -33,7 +33,8 @@ def marginal(jacobian: Matrix, gradients: jax.Array) -> jax.Array:
     first, images = gradients @ answers.T, jax.vmap(jacobian.jvp)(answers)
     second = images @ images.T
     lost = jnp.diagonal(second) < (1 - _MOST_FROM_RIDGE) * jnp.diagonal(first)
-    # This form is stationary in the answers, so their error and their derivative drop out.
+    # With the `answers` as the rows of `X`, this is `G Xᵀ + X Gᵀ − X Jᵀ J Xᵀ`. That is stationary at
+    # the exact `X`, so an error in `X` has no first-order effect, and `X` needs no derivative.
     return jnp.where(lost[:, None] | lost, jnp.inf, first + first.T - second)
 
 
@@ -44,6 +45,7 @@ def square_root(jacobian: Sparse) -> jax.Array:
     gram = jax.lax.map(lambda u: unit.vjp(unit.jvp(u)), identity)
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
     roots = jnp.sqrt(jnp.where(values <= 16 * epsilon(gram) * values[-1], 0, values))[:, None]
-    # Eigenvectors have no derivative at a tie, and this gives `Rᵀ R` the right one.
+    # Eigenvectors have no derivative at equal eigenvalues. So add a term whose value is 0, and which
+    # gives `Rᵀ R` the derivative of `gram`.
     change = divide(vectors.T, 2 * roots) @ (gram - jax.lax.stop_gradient(gram))
     return (roots * vectors.T + change) * norms

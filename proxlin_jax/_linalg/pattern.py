@@ -13,7 +13,8 @@ from .._core.numerics import sum_of_products
 from .._tracing.fusion import stored
 from .indexing import combine_at, pairs_within, ranks, take
 
-# Products of two entries of one row, and numbers in the compressed Jacobian.
+# A pattern is refused if `Jᵀ J` needs more products of entries than this, or if the Jacobian's
+# products with the seeds hold more numbers.
 _MOST_ENTRIES = 2**27
 
 
@@ -27,14 +28,17 @@ def outliers(counts: np.ndarray) -> np.ndarray:
 class Pattern:
     """A pattern whose few `long` rows are stored whole, and whose other rows are packed.
 
+    A run is a group of consecutive rows with the same columns, such as the residuals of one edge.
     Packed entries form an array whose element `[r, k, i]` is entry `k` of row `r` of run `i`.
-    Where the rows' lengths differ much, as at the hubs of a network, most of that would be padding.
-    Such a pattern is `ragged`: its array has the shape `(1, 1, entries)`, and lists them by row.
+
+    If the rows' lengths differ much, as at the hubs of a network, most of that array would be
+    padding. Such a pattern is `ragged`: its array has the shape `(1, 1, entries)`, and lists the
+    entries row by row.
 
     Attributes:
         short: The pattern with its long rows emptied.
-        index: For each `k` and each run of rows, the column of their `k`th entry, or else `n`.
-        run: The number of consecutive rows that always have the same columns.
+        index: `index[k, i]` is the column of entry `k` in the rows of run `i`, or `n` for padding.
+        run: The number of rows in each run.
         width: The number of entries in the fullest short row.
         colours: One for each column. No short row has two columns of one colour.
         hessian: The pattern of the Hessian of `w·c`, if that is worth forming.
@@ -56,7 +60,7 @@ class Pattern:
         if self.ragged:
             self.run, self.index = 1, columns[None].astype(np.int32)
             self._rows = rows[:, None].astype(np.int32)
-        self._flat_index = self.index.reshape(-1, 1)  # One object, and so one constant.
+        self._flat_index = self.index.reshape(-1, 1)  # Made once, so traces share the constant.
         self.colours = colours_of(self.short[:: self.run])
         self.colour_count = int(self.colours.max()) + 1
         _check_size(self.colour_count * m, lengths)
@@ -92,7 +96,7 @@ class Pattern:
 
     def seeds(self, dtype: np.dtype) -> jax.Array:
         """Return for each colour the sum of its columns' unit vectors."""
-        # The barrier keeps XLA from working through every product of these while it compiles.
+        # The barrier keeps XLA from folding constants through every product, which compiles slowly.
         colours = jax.lax.optimization_barrier(self.colours)
         return jax.nn.one_hot(colours, self.colour_count, dtype=dtype, axis=0)
 
@@ -107,14 +111,14 @@ class Pattern:
         return take(jnp.pad(products.ravel(), (0, m)), colours * m + rows)
 
     def listed(self, products: jax.Array, long: jax.Array) -> jax.Array:
-        """Return the entries at the `places`, given those products and the long rows."""
+        """Return the entries at the `places`, given the products with the `seeds` and the long rows."""
         (m, n), (rows, columns) = self.shape, self.places
         among_long = products.size + np.searchsorted(self.long, rows) * n + columns
         index = np.where(np.isin(rows, self.long), among_long, self.colours[columns] * m + rows)
         return take(jnp.concatenate([products.ravel(), long.ravel()]), index)
 
     def by_row(self, w: jax.Array) -> jax.Array:
-        """Return for the packed entries their rows' entries of `w`, ready to broadcast."""
+        """Return `w[row]` for each packed entry, in a shape that broadcasts against the entries."""
         if not jnp.ndim(w):
             return w
         if self.ragged:
@@ -122,7 +126,7 @@ class Pattern:
         return w.reshape(-1, self.run).T[:, None]
 
     def by_column(self, u: jax.Array) -> jax.Array:
-        """Return for the packed entries their columns' entries of `u`, or 0."""
+        """Return `u[column]` for each packed entry, or 0 for padding."""
         return take(jnp.pad(u, (0, 1)), self._flat_index).reshape(self.index.shape)
 
     def row_products(self, a: jax.Array, b: jax.Array) -> jax.Array:

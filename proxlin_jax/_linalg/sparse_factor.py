@@ -25,7 +25,8 @@ from .pattern import Pattern
 from .sparse import Sparse
 
 _MOST_ITERATIONS = 100
-# Shares of the curvature, with margins against rounding, are tried until the matrix is definite.
+# `of_sparse` tries these in turn until its matrix is definite: a fraction of the Hessian `H`, and a
+# `margin` against rounding, as in `Parts`.
 MARGIN = 8
 _SHARES, _MARGINS = (1, 0.5, 0, 0, 0), (MARGIN, MARGIN, MARGIN, 1e3, 1e5)
 _FIRST_CONVEX = _SHARES.index(0)
@@ -51,7 +52,8 @@ class Implicit(NamedTuple):
 def elimination_for(pattern: Pattern, dtype: np.dtype, *, stiff: bool) -> Elimination:
     """Choose the factorisation. `stiff` says that the rows' weights span many decades.
 
-    Float32 cannot hold the squared condition of such a matrix, nor that of a long chain.
+    The normal equations of such a matrix, or of a long chain, are too ill-conditioned for float32.
+    So in float32 they go to the host, which works in float64.
     """
     device = _on_device(pattern)
     if dtype == jnp.float64:
@@ -64,7 +66,7 @@ def _network(pattern: Pattern) -> Network | None:
     """Return the general factorisation on the device, if it is predicted to be the quickest."""
     device = _on_device(pattern)
     if isinstance(device, Band):
-        # A chain would be eliminated link by link, and only a band can mend an indefinite matrix.
+        # `Network` would eliminate a chain one link at a time, and cannot modify negative pivots.
         return None
     host = routing.HOST_COST + routing.HOST_COST_EACH * pattern.shape[1]
     rival = host if device is None else device.cost
@@ -72,7 +74,10 @@ def _network(pattern: Pattern) -> Network | None:
 
 
 def is_drawn_out(pattern: Pattern) -> bool:
-    """Tell that the graph is no star, so that it has slow modes which any damping would freeze."""
+    """Tell whether the graph is like a chain or a mesh, and not a star that suits `Schur`.
+
+    Its smoothest modes then have so little curvature that the usual damping would stop them moving.
+    """
     return not isinstance(_on_device(pattern), Schur)
 
 
@@ -87,8 +92,8 @@ def of_sparse(
 ) -> Implicit:
     """Return `Jᵀ diag(weights) J + diag(diagonal) + H`, with as much of `H` as leaves it definite.
 
-    If `stiff`, as in an interior-point method, it takes all of `H`. A band is then modified
-    at the places where it is indefinite, and any other factorisation fails.
+    If `stiff`, as in an interior-point method, all of `H` is used. Should the matrix then be
+    indefinite, a `Band` modifies its negative pivots, and any other factorisation fails.
     """
     elimination = elimination_for(jacobian.pattern, diagonal.dtype, stiff=stiff)
     rooted = jacobian.times(jnp.sqrt(weights))
@@ -133,7 +138,8 @@ def plus_rows(main: Implicit, rows: jax.Array) -> Implicit:
     root = cho_factor(jnp.eye(len(rows), dtype=rows.dtype) + followers @ rows.T)
 
     def solve(b: jax.Array) -> jax.Array:
-        # With the rows' share taken out first, a nearly singular `main` magnifies no rounding.
+        # Subtract the rows' part of `b` before the solve. Otherwise a nearly singular `main` would
+        # magnify the rounding error.
         multipliers = cho_solve(root, followers @ b)
         x = main.solve(b - multipliers @ rows)
         return x - cho_solve(root, rows @ x - multipliers) @ followers
@@ -142,7 +148,7 @@ def plus_rows(main: Implicit, rows: jax.Array) -> Implicit:
 
 
 def iterative(product: Callable[[jax.Array], jax.Array], similar: Implicit) -> Implicit:
-    """Return the matrix with this `product`, which a `similar` one preconditions."""
+    """Return a matrix that is solved by conjugate gradients, with `similar` as preconditioner."""
 
     def solve(b: jax.Array) -> jax.Array:
         tolerance = epsilon(b) ** 0.4
@@ -160,12 +166,12 @@ def bordered(
 ) -> Implicit:
     """Like `of_sparse`, for a few more unknowns that have the dense columns `border`.
 
-    `weights` and each row of `border` have one layer for each copy of the Jacobian's rows.
+    `weights` and each row of `border` have the shape `(layers, m)`, with the layers of a `PLQ`.
     """
     main = of_sparse(jacobian, weights.sum(0), diagonal, curvature, stiff=True)
     cross = jax.vmap(jacobian.vjp)(jnp.sum(border * weights, axis=1))
     followers = jax.vmap(main.solve)(cross)
-    # As a sum of squares, the Schur complement suffers no cancellation.
+    # Compute the Schur complement as a sum of squares, which avoids cancellation.
     left = border - jax.vmap(jacobian.jvp)(followers)[:, None]
     schur = jnp.einsum("apm,bpm->ab", left * weights, left) + (followers * diagonal) @ followers.T
     if curvature is not None:

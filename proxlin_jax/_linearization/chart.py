@@ -30,12 +30,15 @@ from .._functions.catalogue.sets import Box
 from .._tracing.jaxprs import linearize
 from .call import Call, traced_call
 
-# Up to this angle, the charts of the groups and of a unit vector shrink no direction over 5 times.
+# Up to this angle from its anchor, the chart of a group or a unit vector shrinks no direction by
+# more than a factor of 5.
 _WIDEST_ANGLE = 4.0
 
 
 class Chart(NamedTuple):
-    """A map from coordinates, which have an array in the place of each point on a manifold, to `x`.
+    """A map from coordinates to `x`.
+
+    The coordinates are a pytree like `x`, with an array in place of each point on a manifold.
 
     Attributes:
         retraction: The function `(anchors, tangents) ↦ points`, on lists.
@@ -84,7 +87,7 @@ class Chart(NamedTuple):
         return Call(_point, (self,))
 
     def is_regular_at(self, u: PyTree) -> jax.Array:
-        """Tell whether a point that is stationary in these coordinates surely is so in all."""
+        """Tell whether the chart is far from singular at `u`, so that stationarity there is real."""
         near = map(_is_near, self.anchors, self._tangents(u), self.origins)
         return jnp.all(jnp.stack(list(near)))
 
@@ -118,7 +121,10 @@ def _has_angles(point: Any) -> bool:
 
 
 def _origin(anchor: Any, zero: jax.Array, change: Any) -> jax.Array:
-    """Return the size of the point in the tangent's units. `change` is that by a tangent of ±1."""
+    """Return the size of the anchor in the tangent's units, to serve as the origin.
+
+    `change` is the change of the anchor along a tangent whose entries are ±1.
+    """
     if not _has_angles(anchor):
         size = divide(norm(jnp.abs(ravel(anchor))), norm(jnp.abs(ravel(change))))
         return zero + size.astype(zero.dtype)
@@ -137,7 +143,10 @@ def _is_near(anchor: Any, tangent: jax.Array, origin: jax.Array) -> jax.Array:
 
 
 def check_no_manifolds(x: PyTree, caller: str) -> None:
-    """Object to points on manifolds, for an entry point that would move the arrays inside them."""
+    """Raise if `x` holds a point on a manifold, or only warn if all such points are jaxlie's.
+
+    This is for the entry points that would treat the arrays inside a point as ordinary unknowns.
+    """
     if not (points := list(filter(is_manifold, unknowns_of(x)))):
         return
     message = (
@@ -180,7 +189,7 @@ def _cleared(parameter: PyTree, x: PyTree, clear: Callable[[Any, PyTree], Any]) 
         return next(iter(cleared), None)
     (parts, node), branches = children(parameter), children(x)[0]
     if len(parts) != len(branches):
-        return parameter  # The check that it fits `x0` will object.
+        return parameter  # A later check reports that it does not match `x0`.
     return node.unflatten(_cleared(*pair, clear) for pair in zip(parts, branches, strict=True))
 
 

@@ -1,9 +1,10 @@
 """The Jacobian of a `c` that gathers rows of unknowns, by forward mode at each end of an edge.
 
-Colouring needs different seeds for all poses that share edges, so a graph with cliques needs dozens
-of products. But a seed can be masked after the gathers, so that it reaches only one end of each
-edge. Two ends with 6 unknowns each then need 12 products, whatever the graph. Unlike reverse mode
-at the gathers, this allows a computation before them, such as a retraction.
+In a pose graph, each residual belongs to an edge, and gathers the poses at its two ends. Colouring
+gives different seeds to poses that share an edge, so a graph with cliques needs dozens of products.
+But a seed can be masked after the gathers, so that it reaches only one end of each edge. Two ends
+with 6 unknowns each then need 12 products, whatever the graph. Unlike the method of `gathers.py`,
+this allows a computation before the gathers, such as a retraction.
 """
 
 import math
@@ -46,7 +47,7 @@ class _Program(NamedTuple):
         ]
 
     def rest(self, gathered: list[jax.Array], direct: jax.Array) -> jax.Array:
-        """Finish the map. `direct` is the vector for all that goes through none of the gathers."""
+        """Apply the rest of the map. `direct` is the input of the paths that bypass the gathers."""
         given = {gather.outputs[0]: a for gather, a in zip(self.gathers, gathered, strict=True)}
         return evaluated(self.operations, given | {self.start: direct}, [self.result])[0]
 
@@ -73,10 +74,11 @@ def by_ends(
     except UNDETECTABLE:
         return None
     fullest = max(np.diff(matrix.indptr).max() for matrix in (columns, uses, direct))
-    # The rows' numbers go through the gathers as floats.
+    # `_origins` passes the rows' numbers through the gathers, and float32 is exact only up to 2²⁴.
     if fullest > pattern.colour_count or columns.shape[0] >= 2**24:
         return None
-    # No result reads two gathered rows at the same end. The direct part counts as one more row.
+    # Assign each gathered row to an end, by a colouring in which no result reads two rows at the
+    # same end. The paths that bypass the gathers count as one more row.
     is_direct = np.diff(direct.indptr) > 0
     ends = colours_of(
         scipy.sparse.hstack([uses, scipy.sparse.csr_array(is_direct[:, None])], "csr")
@@ -97,7 +99,8 @@ def by_ends(
     numbers = jnp.arange(end_count * colour_count)
     products = jax.lax.map(with_short_sums_written_out(product, numbers[0]), numbers)
 
-    # For each end and result, find the row of `columns` that it reads, and so each colour's column.
+    # Find the column of `J` to which each number in `products` belongs. `slots` gives the row that
+    # each result reads at each end, and `table` gives the column of each colour in that row.
     gathered = _origins(program)
     origins = jnp.append(gathered, np.arange(-is_direct.sum(), 0) + columns.shape[0])
     slots = np.full((end_count, len(is_direct)), origins.size)
@@ -142,10 +145,10 @@ def _rows(operation: Operation) -> tuple[int, ...]:
 
 
 def _patterns(program: _Program, x: jax.Array) -> tuple[scipy.sparse.csr_array, ...]:
-    """Return the patterns of three maps.
+    """Return the patterns `columns`, `uses` and `direct` of three maps.
 
     They lead from the unknowns to the rows of the gathers' operands, from the gathered rows to the
-    results, and from the unknowns to the results by any other way.
+    results, and from the unknowns to the results along the paths that bypass the gathers.
     """
 
     def operands(v: jax.Array, _: Any) -> jax.Array:
@@ -163,7 +166,7 @@ def _patterns(program: _Program, x: jax.Array) -> tuple[scipy.sparse.csr_array, 
 
 
 def _origins(program: _Program) -> jax.Array:
-    """Return each gathered row's number among the operands' rows, or −1 if it is filled in."""
+    """Return each gathered row's number among the operands' rows, or −1 if it is out of range."""
     numbered, first = [], 1
     for gather in program.gathers:
         like = gather.equation.invars[0].aval

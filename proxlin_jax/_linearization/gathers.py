@@ -1,7 +1,8 @@
 """The Jacobian of a `c` that gathers unknowns, and then treats each gathered row on its own.
 
-A sighting has 2 residuals and 12 unknowns, so reverse mode needs 2 passes where forward mode needs
-12. It must stop at the gathers, whose transposes would add up all the sightings of one camera.
+In bundle adjustment, a sighting has 2 residuals and 12 unknowns, so reverse mode needs 2 passes
+where forward mode needs 12. The reverse pass must stop at the gathers, because their transposes
+would add up all the sightings of one camera.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ _COPIES = frozenset({"reshape", "slice", "split", "squeeze", "transpose", "broad
 
 
 class _Stages(NamedTuple):
-    """A linear map, as one that gathers arrays of these `shapes`, and one that does the rest."""
+    """A linear map in two stages: `gather` returns arrays of these `shapes`, and `rest` takes them."""
 
     gather: Callable[[jax.Array], list[jax.Array]]
     rest: Callable[..., jax.Array]
@@ -37,7 +38,7 @@ def by_reverse_mode(
     jvp: Callable[[jax.Array], jax.Array], x: jax.Array, y: jax.Array, pattern: Pattern
 ) -> tuple[Sparse, jax.Array] | None:
     """Return the matrix of `jvp` and a tally, or None if this would not pay."""
-    # The columns' numbers go through the gathers as floats.
+    # The columns' numbers go through the gathers as floats, and must be exact.
     unsuited = pattern.long.size or pattern.ragged or x.size * epsilon(x) > 1
     if unsuited or (stages := _split(jvp, x)) is None:
         return None
@@ -74,7 +75,7 @@ def packed(slopes: jax.Array, sources: jax.Array, pattern: Pattern) -> jax.Array
             sum(jnp.where(columns == sources[e], slopes[:, e, None], 0) for e in range(width))
         )
 
-    # As a rule the unknowns are gathered in their own order.
+    # Usually the unknowns are gathered in the order of their columns, and need no sorting.
     same = columns.shape == slopes.shape
     entries = when(jnp.any(columns != sources), sort, slopes) if same else sort(None)
     return jnp.moveaxis(jnp.moveaxis(entries, 0, 2).reshape(*pattern.index.shape, -1), 2, 0)

@@ -22,10 +22,10 @@ _FINDINGS, _PATTERNS = Cache(24), Cache(8)
 
 
 class _Subject:
-    """`c` on vectors, as a function also of whatever a pattern must not depend on.
+    """`c` as a function of a vector `x` and of its `free` arrays, for detecting patterns.
 
-    A pattern holds for what `c` captures and for the integers among its arguments, whatever their
-    floating-point numbers are.
+    A pattern may depend on the values that `c` captures, and on the integers in its arguments. It
+    must hold for any values of the other arrays, and of all traced ones, so those are free.
     """
 
     def __init__(self, c: Call, x0: PyTree) -> None:
@@ -70,13 +70,15 @@ class _Subject:
         return _FINDINGS.get(self.key, lambda: detect(self._value, self._x, self._free))
 
     def hessian(self) -> scipy.sparse.csr_array | bool:
-        """Detect the Hessian's pattern. Failing that, tell whether that of `Jᵀ J` may stand in."""
+        """Return the Hessian's pattern, True to use that of `Jᵀ J` instead, or False for none."""
 
         def detected() -> scipy.sparse.csr_array | bool:
             try:
                 return detect(self._gradient, *self._with_dual())
             except HiddenIndicesError:
-                return True  # It lacks only what a long row adds, and a Hessian only steers.
+                # The pattern of `Jᵀ J` misses only the long rows' curvature. An incomplete Hessian
+                # changes the steps, but not the solution.
+                return True
             except UNDETECTABLE:
                 return False  # It is too full, or `c` has no second derivative.
 
@@ -89,10 +91,10 @@ def sparsity_of(c: Call, x0: PyTree) -> scipy.sparse.csr_array:
 
 
 def pattern_of(c: Call, x0: PyTree, sparse: Any, *, linear: bool, objective: bool) -> Pattern:
-    """Return the pattern. Equal ones are one object, and so share a compiled solve.
+    """Return the pattern. Equal patterns are the same object, so they share a compiled solve.
 
-    `linear` says that `h` has a linear part, and `objective` that this is the first entry alone.
-    A given pattern may then leave out that row.
+    `linear` says that `h` is linear in some entries of `c`. `objective` says that the first entry
+    is the only such one, as in `minimize`. A user's pattern may then leave out that row.
     """
     subject, given = _Subject(c, x0), not isinstance(sparse, bool | np.bool_)
     matrix = _with_every_row(as_matrix(sparse), subject, objective) if given else subject.jacobian()
@@ -120,7 +122,10 @@ def _key(matrix: scipy.sparse.csr_array | bool) -> Any:
 
 
 def program_pattern(c: Call, x0: PyTree, sparse: Any) -> Pattern | None:
-    """Return the pattern of `(f, eq, ineq)`. For None, that is only if one is found and pays."""
+    """Return the pattern of `(f, eq, ineq)`.
+
+    If `sparse` is None, return None unless a pattern can be detected and has few enough colours.
+    """
     if sparse is not None:
         return pattern_of(c, x0, sparse, linear=True, objective=True)
     try:

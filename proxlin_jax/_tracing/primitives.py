@@ -96,9 +96,9 @@ def interpret(
 ) -> list[Any]:
     """Walk a jaxpr in order, and return the values of its results.
 
-    The values need not be arrays. `inputs` are those of its constants and then its arguments,
-    `literal(atom)` gives that of a literal, and `rule(equation, *operands)` those of an equation's
-    results.
+    The values need not be arrays. `inputs` holds the values of the constants and then of the
+    arguments. `literal(atom)` returns the value of a literal, and `rule(equation, *operands)`
+    returns the values of an equation's results.
     """
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 

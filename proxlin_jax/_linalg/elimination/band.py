@@ -1,8 +1,9 @@
-"""Cyclic reduction, for a block tridiagonal matrix with a dense border: a trajectory.
+"""Cyclic reduction, for a block tridiagonal matrix with a dense border, as in a trajectory.
 
-Every other block is independent of its like. Eliminating those leaves a block tridiagonal matrix of
-half the length, which is appended to a queue. A loop of one shape works through that queue, so
-the program is the same for any length. It is Cholesky's method in nested-dissection order.
+The even-numbered blocks are not linked to each other, so they can be eliminated at the same time.
+That leaves a block tridiagonal matrix of half the length, which is appended to a queue. A loop works
+through the queue in rounds of one size, so the program is the same for any length. This is
+Cholesky's method in nested-dissection order.
 """
 
 import functools
@@ -20,18 +21,19 @@ from ..pattern import Pattern
 from .base import OnDevice, Parts
 from .blocks import times, transposed_times, whitened
 
-# The blocks that one round eliminates. More waste work on the last levels, and fewer on the loop.
+# Limits on the number of blocks that one round eliminates. With many lanes, most are empty once the
+# matrix is short. With few, the loop needs many rounds.
 _FEWEST_LANES, _MOST_LANES = 8, 512
 
 
 class _Factor(NamedTuple):
     rounds: jax.Array  # L⁻¹ [I, left neighbour, right neighbour] for each block
-    followers: jax.Array  # how the band answers each unknown of the border
+    followers: jax.Array  # the band's inverse times each column of the border
     root: jax.Array  # the Cholesky factor of the border's Schur complement
 
 
 class Band(OnDevice):
-    """`levels` numbers each unknown's block, and is −1 on the border."""
+    """The factorisation. `levels` gives the block of each unknown, or −1 for the border."""
 
     title = "cyclic reduction, on the device"
 
@@ -51,7 +53,7 @@ class Band(OnDevice):
         self.cost = length * b * b * (7.0 * b + 6 * self._border)
 
     def _place(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        # Within a block keep the upper triangle, and between two the later one's row.
+        # Store the upper triangle of each diagonal block, and each link in the later block's rows.
         rank = np.where(self._level < 0, self._length, self._level) * self._order - self._offset
         swapped = rank[i] < rank[j]
         i, j, b = np.where(swapped, j, i), np.where(swapped, i, j), self.width
@@ -78,7 +80,10 @@ class Band(OnDevice):
 
     @functools.cached_property
     def _pivot(self) -> np.ndarray:
-        """The place of each unknown's pivot by round, offset and lane. The border's is the end."""
+        """Each unknown's pivot, as a flat index by round, offset and lane.
+
+        The unknowns of the border all get the first index past the end.
+        """
         lanes, b = self._lanes, self.width
         queue = np.full(self._schedule[-1, 1] + lanes + 1, -1)
         turn = np.zeros(self._length + 1, int)
@@ -99,7 +104,8 @@ class Band(OnDevice):
         offset, level = np.divmod(np.flatnonzero(self._unknown == self._position.size), length)
         store = self._assembled(parts, offset * (b + 1) * length + level)
         band, border = jnp.split(store, [2 * b * b * length])
-        # The planes hold each block, its link to the one before, and what that one must lose.
+        # For each block, the queue's three planes hold the block, its link to the previous block,
+        # and an update that has yet to be subtracted from that previous block.
         queue = self._queue(jnp.pad(band.reshape(2, b, b, length), [(0, 1), *[(0, 0)] * 3]))
         beyond = jnp.arange(queue.shape[-1]) >= length
         queue = queue.at[0].add(jnp.eye(b, dtype=queue.dtype)[..., None] * beyond)
@@ -115,7 +121,7 @@ class Band(OnDevice):
 
         reads, writes = self._schedule.T
         rounds = _sweep(eliminate, queue, reads, writes, 2 * self._lanes + 1, None)[1]
-        # A failure spreads to the block that is eliminated last.
+        # A NaN from any failed pivot spreads to the block that is eliminated last.
         definite = jnp.isfinite(rounds[-1, -1, b - 1, 0])
         cross, corner = jnp.split(border.reshape(self._border, self._order), [b * length], axis=1)
         if not self._border:
@@ -125,7 +131,10 @@ class Band(OnDevice):
         return _Factor(rounds, followers, root), definite & jnp.isfinite(root[-1, -1])
 
     def added(self, factor: _Factor) -> jax.Array:
-        """See `Elimination`. A pivot `p` has become `−p`, and `L⁻¹` has `−1 / √−p` in its place."""
+        """See `Elimination`.
+
+        Changing a pivot `p < 0` to `−p` adds `−2 p`. The diagonal of `L⁻¹` holds `−1 / √−p` there.
+        """
         inverse = jnp.stack([factor.rounds[:, k, k] for k in range(self.width)], axis=1)
         added = jnp.where(inverse < 0, 2 / inverse / inverse, 0)
         return take(jnp.pad(added.ravel(), (0, 1)), self._pivot)
@@ -172,9 +181,11 @@ def _sweep(
     *,
     reverse: bool = False,
 ) -> tuple[jax.Array, Any]:
-    """For each round, read a part of the queue, and write the first thing that `work` returns.
+    """Apply `work(part, input)` in each round, and return the queue and the stacked outputs.
 
-    A round reads for the next one after it has written. Otherwise XLA would copy the queue.
+    `part` is the `length` entries of the queue from `reads[k]` on. `work` returns the entries to
+    write at `writes[k]`, and an output. Each round ends by reading the next round's part, because
+    XLA would copy the whole queue if a round read before it wrote.
     """
     options: dict[str, Any] = {"axis": -1, "allow_negative_indices": False}
 

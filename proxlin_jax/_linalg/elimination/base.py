@@ -14,7 +14,7 @@ from ..._tracing.fusion import stored
 from ..indexing import combine_at, take
 from ..pattern import Pattern
 
-# The products that stay in the cache together with the places at which they are added.
+# `Aᵀ A` is summed in rounds of about this many products, so that a round fits in the cache.
 _MOST_AT_ONCE = 2**17
 
 
@@ -23,8 +23,8 @@ class Parts(NamedTuple):
 
     Attributes:
         hessian: The entries of `H`, or None.
-        margin: The diagonal grows by this many roundings, so that the pivots stay positive.
-        modify: Whether a negative pivot may change its sign, where the factorisation can do that.
+        margin: The diagonal is multiplied by `1 + margin ε`, so that the pivots stay positive.
+        modify: Whether to change the sign of a negative pivot, if the factorisation supports that.
             This adds to the diagonal only where the matrix is indefinite (Gill and Murray, 1974).
     """
 
@@ -70,20 +70,21 @@ class OnDevice(Elimination):
 
     @functools.cached_property
     def _rounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each round's first run of rows, and the places of its products of entries `k ≤ l`."""
+        """For each round: its first run of rows, and where to add its products of entries `k ≤ l`."""
         index, n = self._pattern.index, self._pattern.shape[1]
         i, j = (index[k] for k in np.triu_indices(len(index)))
         places = self._place(np.minimum(i, n - 1), np.minimum(j, n - 1))
         places, runs = np.where(j < n, places, self._size).astype(np.int32), index.shape[1]
         length = -(-runs // -(-places.size // _MOST_AT_ONCE))
-        # The first round overlaps the second, and its surplus goes to a spare place.
+        # All rounds have one length, so the first overlaps the second. The products that it would
+        # count twice go to a spare place.
         surplus = -runs % length
         places = np.insert(places, [length - surplus] * surplus, self._size, axis=1)
         starts = np.maximum(np.arange(-surplus, runs, length), 0)
         return starts, np.stack(np.split(places, len(starts), axis=1)).reshape(len(starts), -1, 1)
 
     def _gram(self, values: jax.Array) -> jax.Array:
-        """Return `Aᵀ A`, and one spare number."""
+        """Return the stored entries of `Aᵀ A`, followed by the spare place."""
         store = varying(jnp.zeros(self._size + 1, values.dtype))
         if self._pattern.ragged:
             columns, pairs = self._pattern.index[0], self._pattern.pairs()

@@ -11,10 +11,11 @@ from ..._runtime.sharding import varying
 
 
 def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None = None) -> jax.Array:
-    """Return `L⁻¹ [I, *others]`, where `L Lᵀ` has the upper triangle of `matrices`.
+    """Return `L⁻¹ [I, *others]`, where `L Lᵀ = matrices`. Only their upper triangles are read.
 
-    It is not finite unless that is positive definite, or its negative pivots are to be modified.
-    The row of a modified pivot has its sign changed, which marks it and leaves `L Lᵀ` as it is.
+    The result is not finite for a matrix that is not positive definite. But if `modify` is true, a
+    negative pivot is replaced by its modulus. Its row of the result is then negated as a mark, which
+    does not change `L Lᵀ`.
     """
 
     def root(pivot: jax.Array) -> jax.Array:

@@ -15,7 +15,11 @@ from .libraries import best_library
 
 
 class OnHost(Elimination):
-    """The factor stays with the library. In its place travel the matrix's entries, as words."""
+    """A factorisation by a library on the host.
+
+    The real factor stays inside the library. What JAX carries as the factor is the matrix's own
+    entries, viewed as 32-bit words so that they keep all their digits even with x64 off.
+    """
 
     title = "sparse Cholesky, on the host"
 
@@ -31,7 +35,7 @@ class OnHost(Elimination):
         index, (left, right) = pattern.index, pattern.pairs()
         targets = numbers[index.flat[left], index.flat[right]] - 1 if left.size else left
         self._pairs = (left, right) if pattern.ragged else None
-        # This matrix adds each of the `_products` to its entry. Those with padding go nowhere.
+        # `_sums` adds each of the `_products` to its entry, and drops those that involve padding.
         real = np.ones(left.size, bool)
         if not pattern.ragged:
             real = index[np.triu_indices(len(index))[1]].ravel() < pattern.shape[1]
@@ -79,7 +83,7 @@ class OnHost(Elimination):
         return products.ravel()
 
     def _solve(self, words: np.ndarray, b: np.ndarray) -> Any:
-        """Solve, after factorising again if another matrix has come between."""
+        """Solve, after factorising again if the library now holds another matrix's factor."""
         if not words[-1]:
             return b
         entries = words.view(float)[:-1]

@@ -21,7 +21,7 @@ class Library(Protocol):
 
 
 class _Cholmod:
-    """CHOLMOD, as CVXOPT ships it. Its supernodal method is by far the fastest where much fills."""
+    """CHOLMOD, as CVXOPT ships it. With much fill, its supernodal method is by far the fastest."""
 
     def __init__(self, upper: scipy.sparse.csc_matrix) -> None:
         self._cvxopt, self._cholmod = map(importlib.import_module, ("cvxopt", "cvxopt.cholmod"))
@@ -42,7 +42,7 @@ class _Cholmod:
         return True
 
     def _has_positive_pivots(self) -> bool:
-        """CVXOPT's global options may ask for `L D Lᵀ`, which an indefinite matrix has too."""
+        """Check `D`, since CVXOPT's global options may ask for `L D Lᵀ`, which can be indefinite."""
         inverses = self._cvxopt.matrix(1.0, (self._upper.size[0], 1))
         self._cholmod.solve(self._factor, inverses, sys=6)  # This solves with `D`.
         return _are_positive(np.asarray(inverses))
@@ -54,7 +54,7 @@ class _Cholmod:
 
 
 class _Qdldl:
-    """QDLDL, which takes one column at a time."""
+    """QDLDL, a simple `L D Lᵀ` factorisation without supernodes."""
 
     def __init__(self, upper: scipy.sparse.csc_matrix) -> None:
         self._solver = importlib.import_module("qdldl").Solver(upper, upper=True)
@@ -63,7 +63,7 @@ class _Qdldl:
         self._solver.update(upper, upper=True)
         if check:
             return _are_positive(self._solver.factors()[1])
-        # At a zero pivot `update` stops without a word. Reading the pivots takes as long as
+        # At a zero pivot `update` stops with no error. Reading the pivots takes as long as
         # factorising, so that is done only if a trial solve is poor.
         return self._solves_well(upper) or _are_positive(np.abs(self._solver.factors()[1]))
 

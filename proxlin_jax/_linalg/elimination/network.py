@@ -1,4 +1,4 @@
-"""Sparse `L D Lᵀ` in minimum-degree order, for a graph that fills little: a network.
+"""Sparse `L D Lᵀ` in minimum-degree order, for a graph with little fill, such as a power network.
 
 Eliminating unknown `k` makes the update `A[i, j] −= A[i, k] A[j, k] / A[k, k]` for each pair of its
 neighbours. The updates from one level of the elimination tree are independent of each other. They
@@ -21,7 +21,8 @@ from ..indexing import combine_at, pairs_within, ranks, take
 from ..pattern import Pattern
 from .base import OnDevice, Parts
 
-# The time of one update, in multiplications, and that of starting a round, in updates.
+# An update takes as long as `_UPDATE_COST` multiplications, and starting a round takes as long as
+# `_ROUND_COST` updates.
 _UPDATE_COST, _ROUND_COST = 8, 256
 
 
@@ -31,9 +32,10 @@ class _Factor(NamedTuple):
 
 
 class Network(OnDevice):
-    """`columns` holds for each unknown, in the order of elimination, the rows of `L` below it.
+    """The factorisation. `columns[k]` lists the rows of column `k` of `L`, below the diagonal.
 
-    The matrix is kept as its diagonal, and then the entries of `L` column by column.
+    The keys of `columns` are in the order of elimination. The matrix is stored as its diagonal,
+    followed by the entries of `L` column by column.
     """
 
     title = "sparse Cholesky, on the device"
@@ -135,7 +137,10 @@ def _minimum_degree(graph: scipy.sparse.csr_array, most: float) -> dict[int, lis
 
 
 def _round_size(counts: np.ndarray) -> tuple[int, float]:
-    """Return the quickest size of a round for levels of these `counts`, and its time in updates."""
+    """Given the work in each level, return the fastest size of a round, and the total time.
+
+    Both the work and the time are counted in updates.
+    """
     sizes = 2 ** np.arange(3, 14)
     times = np.maximum(np.ceil(counts[:, None] / sizes), 1).sum(0) * (sizes + _ROUND_COST)
     return int(sizes[times.argmin()]), float(times.min())
@@ -158,7 +163,10 @@ def _sweep(
     *,
     reverse: bool = False,
 ) -> jax.Array:
-    """Append a spare entry to `vector`, and add to it what `change` gives for each round."""
+    """Append a spare entry to `vector`, and update it in each round.
+
+    `change(vector, round)` returns the indices to update, and the values to add there.
+    """
 
     def advance(vector: jax.Array, round_: Any) -> tuple[jax.Array, None]:
         return combine_at(vector, *change(vector, round_)), None

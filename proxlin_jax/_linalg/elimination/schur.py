@@ -21,9 +21,9 @@ from ..pattern import Pattern
 from .base import OnDevice, Parts
 from .blocks import times, transposed_times, whitened
 
-# The pairs of blocks of `Z` that stay in the cache together.
+# `Zᵀ Z` is summed in rounds of about this many pairs of blocks, so that a round fits in the cache.
 _MOST_AT_ONCE = 4096
-# LAPACK multiplies this much faster than the rest.
+# A multiplication in LAPACK's dense Cholesky is this many times faster than one elsewhere.
 _DENSE_SPEED = 30
 
 
@@ -34,11 +34,14 @@ class _Factor(NamedTuple):
 
 
 class Schur(OnDevice):
-    """`blocks` numbers each unknown's block, apart for those that are `kept` and for the rest.
+    """The factorisation. The unknowns marked in `kept` form `C`, and the others form `D`.
+
+    `blocks` gives the block of each unknown, numbered from 0 within each of the two sets. After
+    padding, `D` has `d` blocks of `p` unknowns, and `C` has `c` blocks of `q` unknowns.
 
     Attributes:
-        order: That of the complement.
-        density: The share of its blocks that `Zᵀ Z` could fill.
+        order: The order of the complement.
+        density: The fraction of its blocks that `Zᵀ Z` could fill.
     """
 
     title = "Schur complement, on the device"

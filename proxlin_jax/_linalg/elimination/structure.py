@@ -28,9 +28,10 @@ def on_device(pattern: Pattern) -> OnDevice | None:
 
 
 def _levels(graph: scipy.sparse.csr_array) -> np.ndarray:
-    """Number narrow levels, each linked only to the next (after Gibbs, Poole and Stockmeyer, 1976).
+    """Give each unknown a level, so that links join only equal or adjacent levels.
 
-    The few unknowns with far more links than the rest form a border, and get −1.
+    The levels are kept narrow as by Gibbs, Poole and Stockmeyer (1976). The few unknowns with far
+    more links than the rest form a border, and get −1.
     """
     inside = ~outliers(np.diff(graph.indptr))
     graph = graph[inside][:, inside].astype(float)
@@ -60,7 +61,10 @@ def _levels(graph: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _independent_blocks(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Choose blocks that share no link, the least linked first. Return what `Schur` takes."""
+    """Choose unlinked blocks to eliminate, and return the `blocks` and `kept` of `Schur`.
+
+    The choice is greedy, and starts with the blocks that have the fewest links.
+    """
     # Unknowns with the same neighbours form a block, and have the same sum of random tags.
     tags = np.random.default_rng(0).integers(2**63, size=graph.shape[0], dtype=np.uint64)
     sums = np.add.reduceat(tags[graph.indices], graph.indptr[:-1])
@@ -77,7 +81,7 @@ def _independent_blocks(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, np.n
     if kept.sum() <= routing.LARGEST_BLOCK:
         block[kept] = 0
     else:
-        # Cut the blocks that are kept to one usual size.
+        # Blocks are padded to one size, so split the kept ones that exceed the commonest size.
         size = min(np.bincount(sizes[block[kept]]).argmax(), routing.LARGEST_BLOCK)
         block[kept] = block[kept] * block.size + ranks(block)[kept] // size
     for side in (kept, ~kept):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-# Members of all the sets that are read at one time, and of all that are stored.
+# Limits on the total size of the sets that one operation reads, and of all the stored sets.
 _MOST_READ = 2**26
 _MOST_STORED = 2**29
 

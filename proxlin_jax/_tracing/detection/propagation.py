@@ -18,7 +18,8 @@ from ..primitives import CALLBACKS, CALLS, compute, interpret, is_ref, opened, s
 from .index_sets import IndexSets
 from .rules import Value, dependence
 
-# After this many passes through a loop of unknown length, everything in it is taken to mix.
+# After this many passes through a loop of unknown length, assume that each of its results depends
+# on all of its operands.
 _MOST_PASSES = 30
 _NEVER_RUN = (*CALLBACKS, "platform_index")
 #: What `detect` raises if JAX cannot differentiate the function, or its pattern cannot be found.
@@ -154,7 +155,7 @@ class _Propagation:
         state, sequences = operands[first : first + carried], operands[first + carried :]
         stacks = [np.zeros(v.aval.shape, np.int32) for v in equation.outvars[carried:]]
         step: Any = functools.partial(self.run, params["jaxpr"])
-        # Unless the steps can differ by their indices, one pass through the body describes all.
+        # All iterations have the same pattern, unless they read known indices that can differ.
         if not any(map(_is_index, state + sequences)) and not equation.effects:
             step = self._summary(params["jaxpr"], operands, first, carried)
         for k in range(params["length"])[:: -1 if params["reverse"] else 1]:
@@ -166,7 +167,7 @@ class _Propagation:
         return [*state, *map(Value, stacks)]
 
     def _summary(self, body: Any, operands: list[Value], first: int, carried: int) -> Any:
-        """Return a function like the body of a `scan`, which only applies the body's pattern."""
+        """Detect the pattern of a `scan`'s body once, and return a function that applies it."""
         avals = [variable.aval for variable in opened(body)[0].invars]
         reached = {k for k, operand in enumerate(operands) if operand.sets.any()}
         while True:

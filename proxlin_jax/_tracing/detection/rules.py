@@ -13,7 +13,12 @@ from .index_sets import IndexSets
 
 
 class Value(NamedTuple):
-    """For each entry of an array, the number of its set of unknowns; and the array, if known."""
+    """An array in the program.
+
+    Attributes:
+        sets: For each entry, the number in `IndexSets` of the unknowns that it depends on.
+        known: The array's value, if it is a known constant.
+    """
 
     sets: np.ndarray
     known: Any = None
@@ -52,7 +57,7 @@ def _rearranging(_: IndexSets, equation: Any, *operands: Value) -> Any:
 
 
 def _indexing(pool: IndexSets, equation: Any, *operands: Value) -> Any:
-    """An unknown index may pick any entry along its axis."""
+    """The rule for gathers and slices. An index of unknown value may pick any entry on its axis."""
     name, params = equation.primitive.name, equation.params
     first = INDEXING[name]
     arrays, indices = [operand.sets for operand in operands[:first]], operands[first:]
@@ -139,7 +144,11 @@ def _product(pool: IndexSets, equation: Any, *operands: Value) -> Any:
 
 
 def _over_windows(pool: IndexSets, sets: np.ndarray, axes: list[tuple[Any, ...]]) -> np.ndarray:
-    """Each of the last axes has a window, a stride, padding, and dilations of array and window."""
+    """Return the union over each sliding window along the last axes.
+
+    For each of those, `axes` gives the window's length, the stride, the padding, the dilation of the
+    array, and the dilation of the window.
+    """
     for axis, (window, stride, padding, holes, gaps) in enumerate(axes, sets.ndim - len(axes)):
         line = np.moveaxis(sets, axis, -1)
         widths = [(0, 0, 0)] * (line.ndim - 1) + [(*padding, holes - 1)]
