@@ -24,7 +24,7 @@ class Conditions:
         self._problem, self._x, self._c = problem, x, problem.c(x)
         self._frame = frame = run_as_one_kernel(lambda: Frame.at(problem, x, w, formed=formed))
 
-        # Ordinary proximal steps tell the active kinks, and move the point exactly onto them.
+        # A proximal step finds the active kinks, and moves `c(x)` and `x` exactly onto them.
         (h_steps, g_steps), self._y, self._z, self.scale = frame.near, self._c, x, frame.scale
         if problem.h.is_smooth:
             w = problem.h.gradient(self._c)
@@ -80,7 +80,7 @@ class Conditions:
             method = system.solve_transposed if transposed else system.solve
             return ravel(method(unravel(b, self.point)))
 
-        # One vector, because reverse mode rejects a target with any part that is constant.
+        # Pass one vector, because reverse mode rejects a pytree in which any leaf is constant.
         answer = jax.lax.custom_linear_solve(
             lambda a: ravel(operator(unravel(a, self.point))),
             ravel(target),
@@ -95,8 +95,9 @@ def _off_weak_kinks(
 ) -> jax.Array:
     """Move `y` just off each kink whose multiplier is at its limit, as at a degenerate vertex.
 
-    Otherwise rounding would decide whether that kink is active, and differently in each use. Only
-    there is the proximal map not linear, so everywhere else two opposite nudges cancel.
+    Otherwise rounding would decide whether that kink is active, and differently in each use. The
+    move is the sum of the changes from two opposite nudges of `w`. They cancel wherever the proximal
+    map is locally linear, which is everywhere but at such kinks.
     """
     offsets = irregular(y)
     nudge = epsilon(y) ** 0.5 * h.weights() * w_size / h.count**0.5 * (offsets + jnp.sign(offsets))

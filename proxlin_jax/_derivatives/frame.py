@@ -21,11 +21,12 @@ class Frame(NamedTuple):
     """What is known at a solution. No derivative flows through any of it.
 
     Attributes:
-        near: Proximal steps for `h` and `g` that tell which kinks are active.
-        short: Far shorter ones, whose inverses are the penalties that hold those kinks.
-        shortening: The ratio of those to steps at which points and multipliers weigh alike.
-        damping: What holds `u` where the solution is not unique.
-        jacobian: The scaled Jacobian, if it is formed, as `curvature` is the scaled Hessian.
+        near: The proximal step sizes for `h` and `g` that are used to find the active kinks.
+        short: Far smaller step sizes. Their inverses are the penalties that keep those kinks active.
+        shortening: The ratio of `short` to the `natural_steps`.
+        damping: A small multiple of the identity, added in case the solution is not unique.
+        jacobian: The scaled Jacobian, if it is formed.
+        curvature: The scaled Hessian of `w·c`, if it is formed as a dense matrix.
     """
 
     scale: jax.Array
@@ -51,7 +52,7 @@ class Frame(NamedTuple):
         model = Model(problem.h, problem.g, x, point.c, jacobian, scale, zero, typical, curvature)
         near = eps ** (1 / 3) * magnitude(point.norms * x)
         step_norm = _softest_length(model, near, magnitude(scale * problem.x0))
-        # Conjugate gradients slow down with the penalty, and a factorisation does not.
+        # A large penalty slows conjugate gradients, so a matrix-free solve uses a smaller one.
         shortening = 1.0 if is_smooth(problem) else eps ** (0.4 if formed else 0.25)
         h_steps, g_steps = _steps(model, step_norm)
         w_size, c_size = model.typical
@@ -79,11 +80,11 @@ def _steps(model: Model, length: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _softest_length(model: Model, near: jax.Array, start: jax.Array) -> jax.Array:
-    """Return the length over which the problem curves along its kinks.
+    """Return a length `ℓ` for which `‖w‖ / ℓ` is about the problem's curvature along its kinks.
 
-    Penalties must be far stiffer than that curvature and the damping far softer. The typical
-    size of `c` is no guide, because its active entries are 0. `start` is the length of `x0`, the
-    only scale left where the solution and `c` both vanish.
+    The penalties must be far above that curvature, and the damping far below it. The typical size
+    of `c` cannot serve as `ℓ`, because its active entries are 0. `start` is the scaled norm of `x0`,
+    which is the only scale left if the solution and `c` are both 0.
     """
     (w_size, typical), h, g = model.typical, model.h, model.g
     length = jnp.maximum(magnitude(h.weights() * model.c), near)

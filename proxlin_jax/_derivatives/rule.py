@@ -97,8 +97,8 @@ def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, 
         step = conditions.solve(residual)
         return -step.u / conditions.scale, -step.w, value
 
-    # Outside `jit`, reverse mode computes whatever any result's derivative might need. The
-    # checkpoint puts that off to the backward pass, which knows the results that were used.
+    # Outside `jit`, the forward pass of reverse mode computes all that any result's derivative might
+    # need. The checkpoint delays that work to the backward pass, which skips the unused results.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def implicit(moving: dict[int, jax.Array]) -> _Answer:
         free, dense = plan(problem.c, problem.h, problem.g, None)
@@ -120,5 +120,8 @@ _answer.defjvp(_answer_jvp, symbolic_zeros=True)
 
 
 def _masked(keep: jax.Array, tangents: Any) -> Any:
-    """Zero the tangents of a failed solve. At both ends, so that NaN escapes in neither mode."""
+    """Zero the tangents of a failed solve.
+
+    Masking the rule's outputs stops NaN in forward mode, and masking its inputs in reverse mode.
+    """
     return jax.tree.map(lambda tangent: jnp.where(keep, tangent, jnp.zeros_like(tangent)), tangents)

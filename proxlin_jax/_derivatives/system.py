@@ -25,7 +25,8 @@ from .._subsolvers.model import Model
 from .._tracing.jaxprs import linearize
 from .frame import Frame, is_smooth
 
-# Solves with the Newton matrix, given a likely direction, and tells whether it could.
+# Maps a right-hand side and a guess of the solution's direction to the solution with the Newton
+# matrix, and a flag of success.
 _Inverse = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 _MOST_ROUNDS = 10
@@ -89,7 +90,8 @@ class System:
                 u = self._frame.damping * self._inverse(u, u)[0]
             return u
 
-        # Where only the damping holds `u`, the solution is not unique and `u` is rounding error.
+        # Along directions whose only curvature is the damping, the solution is not unique, and `u` is
+        # magnified rounding error. `loose` projects onto them, so that they can be removed.
         target = target._replace(u=target.u - loose(self._reduced(target)))
         answer = self._refined(target, 2 if self._is_smooth else _MOST_ROUNDS)
         return answer._replace(u=answer.u - loose(answer.u))
@@ -116,7 +118,7 @@ class System:
                 self._h_hessian(s * w),
                 self._g_hessian(t * v),
             )
-            # Where kinks pin every direction, `u` tends to 0 and only the multipliers have a size.
+            # If kinks fix every unknown, `u` tends to 0. So compare its change with the multipliers too.
             multipliers = magnitude(s * answer.w) + magnitude(t * answer.v)
             multipliers /= self._frame.shortening
             change = divide(magnitude(u), magnitude(answer.u) + multipliers)
@@ -164,7 +166,8 @@ class System:
 
 
 def _factorized(convex: Factor, curvature: jax.Array) -> _Inverse:
-    # On a curve of solutions the curvature is zero only to the accuracy of the solve.
+    # Along a curve of solutions the curvature should be 0, but the solve's error can make it slightly
+    # negative. If the factorisation then fails, add a margin.
     margin = epsilon(curvature) ** 0.5 * jnp.max(jnp.abs(curvature))
     padded = curvature + margin * jnp.eye(len(curvature), dtype=curvature.dtype)
     exact = convex.plus(curvature)

@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 def _dense_subsolver(h: Term, g: Term | None) -> Subsolver:
     """Return the best subsolver that factorises the Jacobian."""
-    # For a smooth `h`, Newton's method starts from the answer's neighbourhood; a barrier cannot.
+    # For a smooth `h`, prefer Newton's method: unlike an interior-point method, it can start warm.
     candidates = [Direct()] if h.is_smooth else [InteriorPoint()]
     return next((c for c in candidates if c._unsupported(h, g) is None), Newton())
 
@@ -41,8 +41,9 @@ def _dense_subsolver(h: Term, g: Term | None) -> Subsolver:
 def _warm_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
     """Return the best subsolver that factorises, for a sequence of similar models.
 
-    An active set pays where solutions tend to be vertices. That needs a residual for each slot, and
-    no linear objective, whose minimum the curvature of `c` usually holds.
+    The active-set method is best where solutions tend to be vertices. That needs at least as many
+    residuals as unknowns, auxiliary ones included. It also rules out a linear part in `h`, since the
+    minimum is then usually set by the curvature of `c`.
     """
     (m, n), fitting = c.shape, c.pattern is None and not h.function._has_linear_part
     if fitting and not h.is_smooth and ActiveSet()._unsupported(h, g) is None:

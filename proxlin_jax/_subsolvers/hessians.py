@@ -20,6 +20,7 @@ from .model import Guess, Model
 
 Gradient = Callable[[jax.Array], jax.Array]
 
+# Treat a smooth `h` as kinked if its curvature is this many times the typical `‖w‖ / ‖c‖`.
 _TIGHT = 300
 _PROBES = 8
 
@@ -31,6 +32,7 @@ class Side(NamedTuple):
         gradient: The gradient.
         bound: A diagonal bound on the Hessian.
         is_diagonal: Whether the Hessian is diagonal.
+        margin: See `softer`.
     """
 
     gradient: Gradient
@@ -88,11 +90,11 @@ class Side(NamedTuple):
         return jnp.maximum(functools.reduce(jnp.minimum, hessians), 0)
 
     def softer(self, margin: jax.Array) -> Self:
-        """Make `diagonal` take the lesser of the Hessians this far to either side."""
+        """Return a copy whose `diagonal` is the smaller of the Hessians at `at ± margin`."""
         return self._replace(margin=margin)
 
     def row_norms(self, at: jax.Array) -> jax.Array:
-        """Estimate the norm of each row of the Hessian: a diagonal that resembles it."""
+        """Estimate the norm of each row of the Hessian, for use as a diagonal approximation."""
         if self.is_diagonal:
             return self.diagonal(at)
         probes = jax.random.normal(jax.random.key(0), (_PROBES, at.size), at.dtype)
@@ -140,7 +142,8 @@ def newton_factor(
         return iterative(newton_product, similar)
     factor = factorize(model, h.diagonal(image), damping + g.diagonal(u))
     assert isinstance(factor, Factor)
-    # Subtracting in the basis where the bound is the identity keeps ill conditioning in `factor`.
+    # So far `factor` has diagonal bounds in place of the Hessians. Subtract the excess in the basis
+    # where that matrix is the identity, so that its ill conditioning does not affect the result.
     identity = jnp.eye(u.size, dtype=u.dtype)
     middle = identity * (1 + 16 * u.size * epsilon(u))
     if not h.is_diagonal:
@@ -152,15 +155,17 @@ def newton_factor(
 
 
 def natural_steps(model: Model, step_norm: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return proximal steps for `h` and `g` at which points and multipliers weigh alike.
+    """Return proximal step sizes `t` for `h` and `g` that make `t w` about as large as the point.
 
-    Those for a smooth `h` are 0, unless its curves are so tight that they act as kinks.
+    Here `w` is a typical subgradient. The steps for a smooth `h` are 0, unless it bends so sharply
+    that it acts like a kink.
     """
     w_size, c_size = model.typical
     t = jnp.maximum(c_size, step_norm) / w_size
     weights = model.h.weights()
     shape = divide(1.0, weights, 1 / jnp.max(weights, initial=1e-9)) ** 2
-    # An ill-conditioned problem takes long steps that barely move `c`, and they tighten nothing.
+    # For a smooth `h`, ignore `step_norm`. An ill-conditioned problem takes long steps that barely
+    # move `c`, and they would make `h` look sharper than it is.
     h_steps = model.h.tie(shape * (c_size / w_size if model.h.is_smooth else t))
     if model.h.is_smooth:
         tight = jnp.max(h_steps * model.h.smoothness()) > _TIGHT
@@ -178,7 +183,7 @@ def convexify(model: Model, guess: Guess, examining: jax.Array, *, keep_if_defin
     them, which is what fast local convergence needs, and leaves a convex `H` alone.
 
     With `keep_if_definite`, `H` stays whole if the model is convex near the guess. A sparse `H`
-    always does, and its factorisation reports whether the model is convex.
+    always stays whole, and its factorisation reports whether the model is convex.
     """
     if model.curvature is None or model.curvature.pattern is not None:
         return model
@@ -188,7 +193,8 @@ def convexify(model: Model, guess: Guess, examining: jax.Array, *, keep_if_defin
         h_steps, g_steps = natural_steps(model, guess.step_norm)
         sides = Side.of_h(model, guess.w, h_steps), Side.of_g(model, guess.v, g_steps)
         size = jnp.max(jnp.abs(matrix))
-        # A kink or bound whose multiplier is 0 holds on one side only, and so blocks no escape.
+        # A kink or bound whose multiplier is 0 blocks movement to one side only. So when looking for
+        # negative curvature, treat it as inactive.
         margin = jnp.where(examining, epsilon(size) ** (1 / 3) * model.typical[1], 0)
         sides = sides[0].softer(divide(margin, model.h.weights())), sides[1].softer(margin)
         at = jnp.zeros_like(model.x), jnp.zeros_like(model.c)

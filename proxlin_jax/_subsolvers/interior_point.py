@@ -31,8 +31,8 @@ class _Point(NamedTuple):
 
 class _Iterate(NamedTuple):
     point: _Point
-    extra: jax.Array | None  # the damping that has made a sparse model convex where it was not
-    infeasibility: jax.Array  # the share that remains of the first point's residuals
+    extra: jax.Array | None  # damping added to each unknown to make a sparse model convex
+    infeasibility: jax.Array  # the fraction of the first point's residuals that remains
     taken: jax.Array
     solved: jax.Array
     going: jax.Array
@@ -83,7 +83,8 @@ class InteriorPoint(Subsolver):
         step = program.step(end.point.unknowns, end.point.w, gap)
         operations = tally(end.taken, jvp=3, vjp=2, factorizations=1, inner_steps=1)
         if sparse and model.curvature is not None:
-            # The model was not convex along the path. No step makes the method add damping.
+            # If a factorisation failed, the model was not convex. Return the zero step, which makes
+            # the outer method raise the damping.
             failed = model.curvature.active & ~end.solved & (end.taken < self.max_steps)
             step = select(failed, Step.nothing(model, guess)._replace(gap=first_gap), step)
         return step._replace(solved=end.solved, tally=step.tally + operations)
@@ -123,12 +124,14 @@ def _predict_and_correct(
     mu = gap / jnp.maximum(jnp.sum(limited, dtype=gap.dtype), 1)
     ratio = multiplier / slack
     compliance = program.smoothing + ratio[0] + ratio[1]
-    # An equation has no compliance, so give it that of an active inequality.
+    # The weights are `1 / compliance`, which is infinite for an equation. Use the compliance of a
+    # typical active inequality instead.
     rigid = (mu + epsilon(mu) * program.mu) * (program.spread / program.mu) ** 2 / 100
     weights = jnp.where(lower == upper, 0, divide(1.0, compliance, 1 / rigid))
     factor = program.damped(extra).factor(weights)
     if extra is not None and isinstance(factor, Implicit) and factor.added is not None:
-        # Were a modification only in the matrix, the iterates would wander off a nonconvex spot.
+        # Add the modified pivots to the model's damping too. If they changed only the matrix, the
+        # iterates would drift away where the model is not convex.
         extra += factor.added
     program = program.damped(extra)
     mismatch = program.offset + program.apply(unknowns) - program.smoothing * w

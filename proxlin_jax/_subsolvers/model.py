@@ -31,7 +31,8 @@ class Model:
         components: The components, if `c` is a finite sum.
         linearized: The `origin`, if it is not `(x, scale)`, as in the paper's `S_{t,α}`.
         hessian: `H` as products, in a matrix-free model.
-        hessians: Those from which `Direct` chooses an `H`, if a sparse one is too dear to form.
+        hessians: The Hessians of `w·c` as products, if a sparse `H` costs too much to form.
+            `Direct` chooses the `w`.
     """
 
     h: Term
@@ -212,7 +213,7 @@ class Step(NamedTuple):
 class Subsolver(Record, abc.ABC):
     """A way to minimise a `Model`."""
 
-    #: Whether the model's Jacobian must be `Dense`. Only then may it have `curvature`.
+    #: Whether the Jacobian must be a dense or sparse matrix. Only then may the model have `curvature`.
     _needs_matrix: ClassVar[bool] = True
 
     def _requirements(self) -> list[Requirement]:

@@ -25,10 +25,10 @@ class Program:
 
     Attributes:
         limits: `lower` and `upper` for each term.
-        limited: Which of those an interior point must keep away from.
+        limited: Which limits get a barrier: the finite ones with `lower < upper`.
         spread: The size of a typical move in each residual.
         mu: The size of a typical term.
-        terms: Their number.
+        terms: The number of terms.
     """
 
     def __init__(self, model: Model, step_norm: jax.Array) -> None:

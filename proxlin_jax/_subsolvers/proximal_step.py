@@ -19,7 +19,7 @@ class ProximalStep(Subsolver):
         w, t = model.h.gradient(model.c), 1 / model.damping
         gradient = model.jacobian.vjp(w)
         z, u, v = model.g_moreau(-t * gradient, t)
-        # A dense Jacobian here is a gradient that has been counted already.
+        # Here a dense Jacobian is a single gradient, whose `vjp` was counted when it was formed.
         operations = tally(vjp=not isinstance(model.jacobian, Dense), prox_g=model.g is not None)
         gap, residual = jnp.zeros_like(t), gradient + v + model.damping * u
         return Step(z, u, jnp.zeros_like(w), w, v, gap, residual, jnp.asarray(True), operations)

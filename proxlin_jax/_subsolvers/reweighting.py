@@ -7,7 +7,7 @@ from .._core.numerics import divide, inner
 from .hessians import Side, factorize, with_curvature
 from .model import Accuracy, Guess, Model, Step
 
-# The step is enough if it leaves at most this share of the squared gradient.
+# The step is enough if it leaves at most this fraction of the squared gradient.
 _MOST_LEFT = 0.8
 
 
@@ -20,8 +20,9 @@ def suits_reweighting(model: Model, accuracy: Accuracy) -> bool:
 def reweighted_step(model: Model, guess: Guess, accuracy: Accuracy) -> Step:
     """Take the step. It is `solved` only if it makes good progress.
 
-    Far from the answer a robust loss is straight at most residuals, and Newton's step overshoots.
-    The secant of its gradient does not. That gets a share which fades with the last step's length.
+    Far from the answer, most residuals are on the straight part of a robust loss, where `h''` is 0,
+    so Newton's step overshoots. Reweighted least squares uses the secant `(h'(c) − h'(0)) / c`
+    instead, and does not. The weights blend the two, with less of the secant as the steps shorten.
     """
     h, c, zero = model.h, model.c, jnp.zeros_like(model.x)
     side = Side(lambda image: h.gradient(c + image), h.smoothness(), True)

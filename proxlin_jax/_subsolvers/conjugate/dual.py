@@ -1,8 +1,9 @@
 """The dual of a model with kinks, which is a quadratic over a box if `h` is like the L1 norm.
 
 It is `κ(w) + f(Jᵀ w)`. Here `κ(w) = h(c) + h*(w) − w·c` is the Fenchel gap at `u = 0`, and the
-gradient of `f` is `−u`, where `u` is the proximal step on `g` along `−Jᵀ w`. Between two points `κ`
-is bounded by its chord, so one number stands in for `h*`.
+gradient of `f` is `−u`, where `u` is the proximal step on `g` along `−Jᵀ w`. Since `κ` is convex,
+linear interpolation between two points bounds it from above. The iteration carries that bound, and
+so never evaluates `h*`.
 """
 
 from typing import NamedTuple
@@ -75,7 +76,7 @@ def solve_dual(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int) -
         beta = divide(inner(descent, new.image - state.image), length * curvature)
         return new._replace(beta=jnp.maximum(beta, 0))
 
-    # The first step takes `u` to be 0, and not the last subproblem's step as `Jᵀ w` would have it.
+    # Take the first step with `u = 0`. The `u` that `guess.w` implies would be the last subproblem's.
     zeros, zero = jnp.zeros_like(c), jnp.zeros_like(t)
     w, kappa = proximal(guess.w, zeros, 2 * notes.lipschitz)
     none, no = jnp.zeros((), int), jnp.asarray(False)

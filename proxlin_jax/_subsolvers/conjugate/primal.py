@@ -16,9 +16,10 @@ from ..fast_gradient import BRISK_STEPS, FORCING
 from ..model import Accuracy, Guess, Model, Step
 from .search import exact_search
 
-# Nash and Sofer's test: stop once an iteration gains less than this share of the mean so far,
+# Nash and Sofer's test: stop once an iteration gains less than this fraction of the mean gain.
 _SLOWED = 0.15
-# unless that could leave a decrease so near rounding that the point would seem to be at rest.
+# Apply that test only once the decrease is this many times `accuracy.floor`. A smaller decrease
+# could be mistaken for convergence.
 _VISIBLE = 1e4
 # With `H` the model may have no minimum, so a step is at most this multiple of the last (Steihaug).
 _RADIUS = 4
@@ -68,7 +69,8 @@ def solve_primal(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int)
         slope, curvature, square = inner(gradient, s), inner(s, product), inner(s, s)
         if rest.g is not None:
             slope += rest.g.change(model.x + u / scale, s / scale)
-        # A move that only the radius or half the damping holds back is the last.
+        # Bound the curvature from below, by half the damping and by what keeps the move within the
+        # radius. If the bound takes effect, this iteration is the last.
         least = jnp.maximum(model.damping * square / 2, -slope * square**0.5 / radius)
         bounded = jnp.maximum(curvature, least)
         length, gain, growth = exact_search(slope, bounded, limited=rest.g is not None)
@@ -76,7 +78,8 @@ def solve_primal(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int)
         safe = 1 / jnp.maximum(1 / state.safe, 2 * divide(curvature, square))
         visible = decrease > _VISIBLE * accuracy.floor
         slowed = (taken * gain < _SLOWED * decrease) & visible
-        # The rounding error of a few heavy rows can fill the first residual, and hide the rest.
+        # The first residual may be mostly the rounding error of a few steep rows, so a fraction of it
+        # can be too loose a target. Accept that target only after a clear decrease or many steps.
         enough = jnp.where(visible | (taken >= BRISK_STEPS), target, least_residual)
         solved = ~(residual(u, gradient, safe) > enough)
         solved |= (curvature < least) | (magnitude(u) > radius)
@@ -90,7 +93,7 @@ def solve_primal(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int)
         advance,
         _Iterate(zeros, first, zeros, zeros, t, t / 2, jnp.zeros_like(t), none, done),
     )
-    # A search stops just short of the bounds and kinks, and a last proximal step lands on them.
+    # The line search may stop just short of bounds and kinks. One more proximal step lands on them.
     z, u, v = rest.g_moreau(end.u if rest.g is None else end.u - end.safe * end.gradient, end.safe)
     v = v if ridge is None else ridge.gradient(z) / scale
     image = jacobian.jvp(u)

@@ -12,7 +12,7 @@ _MOST_CHANGE = 4
 
 
 class Search(NamedTuple):
-    """The multiple of a direction to take, what that gains, and the factor for the next step."""
+    """The best multiple of a direction, its decrease, and the factor for the next step size."""
 
     length: jax.Array
     gain: jax.Array
@@ -22,8 +22,9 @@ class Search(NamedTuple):
 def exact_search(slope: jax.Array, curvature: jax.Array, *, limited: bool) -> Search:
     """Minimise a parabola over the positive lengths, or if `limited` over those up to 1.
 
-    Beyond the end of a proximal step there may be a bound or a kink. So the next one is made to
-    overshoot, since a search that is cut short loses conjugacy.
+    The limit is needed if there may be a bound or a kink beyond the end of the proximal step. But a
+    search that hits the limit loses conjugacy. So `growth` makes the next proximal step about
+    `_OVERSHOOT` times as long as the best length.
     """
     best = jnp.where(slope < 0, divide(-slope, curvature, 1.0), 0)
     length = jnp.minimum(best, 1) if limited else best
