@@ -28,12 +28,16 @@ from .driver import Settings, iterate
 
 # The first weights, as a multiple of the ratio of the gradients of `f` and of the constraint.
 _MARGIN = 3.0
-# A weight grows faster if its constraint fails, which can free a point that others hold in place.
+# After an infeasible round all weights grow, but those of the violated constraints grow faster. That
+# can free a point which the other constraints' penalties hold in place.
 _GROWTH_IF_FAILED, _GROWTH_IF_MET = 100.0, 10.0
+# After a round that stalls at a feasible point, multiply the weights by this.
 _FALL_IF_EXCESSIVE = 1e-3
+# Give up after `_MOST_ROUNDS` rounds, but allow more while the gradient of `f` exceeds the fraction
+# `_NEGLIGIBLE_OBJECTIVE` of the penalty's.
 _MOST_ROUNDS = 8
 _NEGLIGIBLE_OBJECTIVE = 1e-3
-# The first round is given up once it has fallen by this many times the scale of `f`.
+# Abandon the first round once its objective has fallen by this many times the scale of `f`.
 _RUNAWAY = 1e9
 
 
@@ -61,9 +65,13 @@ def penalized(problem: Composite, weights: jax.Array) -> Composite:
 
 
 class _Probe(NamedTuple):
-    """The entries of `c` at a point: the value, how far each constraint fails, and each gradient.
+    """What is measured at one point.
 
-    `terms` is the size of what is summed in each entry, to which its rounding is proportional.
+    Attributes:
+        value: The objective `f`.
+        violations: How far each constraint fails.
+        norms: The norm of the gradient of each entry of `c`.
+        terms: `|J| |x|`, to which the rounding error of each entry is proportional.
     """
 
     value: jax.Array
@@ -96,7 +104,14 @@ class _Start(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The last penalised solve, and the next: its `start`, `weights` and `floor`, if `going`."""
+    """The result of the last penalised solve, and the inputs of the next.
+
+    Attributes:
+        start: Where the next solve starts, with these `weights`.
+        floor: The value below which that solve is abandoned.
+        taken: The number of rounds so far.
+        going: Whether another round is needed.
+    """
 
     solution: Solution | None
     violation: jax.Array
@@ -112,7 +127,7 @@ def first_round(problem: Composite) -> Round:
     """Choose the first weights."""
     x = problem.start()
     probe = _probe(problem, x)
-    # Where a gradient vanishes at the start, the size of the value over that of `x` stands in.
+    # Where a gradient vanishes at the start, use `|value| / ‖x‖` in place of its norm.
     size = jnp.where(norm(x) > 0, norm(x), 1)
     gradients = jnp.maximum(probe.norms, probe.violations / size)
     objective = jnp.where(probe.norms[0] > 0, probe.norms[0], jnp.abs(probe.value) / size)
@@ -144,17 +159,18 @@ def next_round(problem: Composite, settings: Settings, last: Round, solution: So
 
     abandoned = ~solution.success & (solution.value < last.floor)
     hopeless = (status == int(Status.NONFINITE)) | (status == int(Status.INVALID))
-    # The violation is not stationary while the gradient of `f` still counts against the penalty's.
+    # Unless the gradient of `f` is negligible beside the penalty's, the point is not stationary for
+    # the violation alone, and larger weights may still reach feasibility.
     weak = end.norms[0] > _NEGLIGIBLE_OBJECTIVE * jnp.sum(jnp.abs(w[1:]) * end.norms[1:])
     rounds = jnp.where(weak, round(-math.log10(eps)) * 3 // 2, _MOST_ROUNDS)
-    # Weights far above the multipliers can drown `f` in the constraints' rounding errors.
+    # With weights far above the multipliers, the constraints' rounding errors can mask changes of `f`.
     excessive = feasible & (status == int(Status.STALLED)) & (last.taken < _MOST_ROUNDS // 2)
     excessive &= len(w) > 1
     going = (abandoned | excessive | ~feasible) & ~hopeless & (last.taken + 1 < rounds)
     growth = jnp.where(
         excessive, _FALL_IF_EXCESSIVE, jnp.where(met, _GROWTH_IF_MET, _GROWTH_IF_FAILED)
     )
-    # Too weak a penalty may have led far astray, so go on only from a point that is no worse.
+    # Too weak a penalty can lead far from the feasible set. In that case restart from `x0`.
     distance, first_distance = (norm(divide(p.violations, gradients)) for p in (end, first))
     astray = abandoned | (status == int(Status.UNBOUNDED))
     astray |= distance > 10 * (size + first_distance)

@@ -18,8 +18,9 @@ class Direction(NamedTuple):
     """The steps of the primal-dual point.
 
     Attributes:
-        slope: That of the objective with its barrier.
-        tries: The number of shifts that were too small, before `shift`.
+        slope: The derivative of the objective plus the barrier, along the step.
+        shift: The multiple of the identity that made the Newton matrix definite.
+        tries: The number of smaller shifts that failed.
     """
 
     y: jax.Array

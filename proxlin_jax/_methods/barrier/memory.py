@@ -11,15 +11,17 @@ from .region import Evaluation, Region
 
 
 class Memory(NamedTuple):
-    """The rest of the primal-dual point, and what steers the steps.
+    """The primal-dual point apart from `x` and `w`, and the method's own state.
 
     Attributes:
-        distances: To the bounds, kept apart from `x` and `s` so that they can be far smaller.
+        s: The slacks.
+        distances: The distances to the bounds. They are stored, and not computed from `x` and `s`,
+            so that they can fall below the rounding error of those.
         z: The bounds' multipliers.
         rows: The size of each entry of `c` at the start. The first is the unit of the objective.
-        shift: The last that the Hessian needed.
-        idle: The steps at the least gap that have failed to halve the `error`.
-        weights: Penalties for which the point would be a solution.
+        shift: The last nonzero shift that the Newton matrix needed.
+        idle: The number of steps in a row, at the least gap, that have failed to halve the `error`.
+        weights: Penalty weights that exceed the multipliers, and so make the penalty exact.
         first: The objective and the violation at the start.
     """
 

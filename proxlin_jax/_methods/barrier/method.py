@@ -24,7 +24,7 @@ from .success import exact_weights, passes
 
 @dataclasses.dataclass(frozen=True)
 class Barrier(Method):
-    """It ends in success only where the default method's test passes. `value` is `f`."""
+    """The barrier method. It uses the default method's test of success, and reports `f` as `value`."""
 
     def _init(self, problem: Composite, key: jax.Array | None) -> State:
         region, x = Region(problem), problem.start()
@@ -34,7 +34,7 @@ class Barrier(Method):
         state = first_state(
             problem, x, unknown, problem.valid, step_size=unknown, _memory=memory, **rest
         )
-        # A pass tests a point and then leaves it, so the last takes no step.
+        # Each pass adds 1 to `steps`, but the last only tests its point. So start the count at −1.
         return dataclasses.replace(state, steps=state.steps - state.running)
 
     def _step(self, problem: Composite, state: State, tolerance: Tolerance) -> State:
@@ -75,7 +75,7 @@ class Barrier(Method):
 
         # 3. Lower the barrier, and find the Newton step.
         mu = lowered(region, errors, memory)
-        # Errors that are small only beside the start's objective call for a smaller unit.
+        # If the errors look small but the test fails, the unit taken from the start is too large.
         coarse = small & ~stationary
         memory = memory._replace(
             mu=mu,
@@ -147,7 +147,7 @@ def _stepped(
     def measures(c: jax.Array, y: jax.Array, distances: jax.Array) -> Measures:
         return region.violation(c, y, rows), (c[0] - mu * jnp.sum(jnp.log(distances))) / rows[0]
 
-    # Rounding would hide what a very short step gains.
+    # Accept a very short step without the filter, since rounding would hide its gain.
     short = jnp.all(jnp.abs(step.y) < root * jnp.concatenate([region.sizes(y[:n]), rows]))
     search = line_search(
         lambda length: (measures(*(end := moved(length))), end[1:]),

@@ -4,9 +4,10 @@ With `Σ` the multipliers of the bounds over their distances, it solves
 
     (H + Σ + δ I) u + Jᵀ dw = −a,    J u − C dw = −b,
 
-where the compliance `C` is `1 / Σ` for a slack and 0 for an equation. A little more compliance
-turns this into one matrix `H + Σ + δ I + Jᵀ C⁻¹ J`. Its Cholesky factor exists just if the
-Hessian is definite along the constraints, which tells when the shift `δ` is enough.
+where the compliance `C` is `1 / Σ` for a slack and 0 for an equation. Adding a small regularisation
+to `C` makes it invertible, and eliminating `dw` then leaves `H + Σ + δ I + Jᵀ C⁻¹ J`. That matrix is
+positive definite only if the shifted Hessian is so along the constraints. So the shift `δ` is raised
+until its Cholesky factorisation succeeds.
 """
 
 import functools
@@ -26,7 +27,7 @@ from . import constants
 
 
 class NewtonSystem(NamedTuple):
-    """The matrices, with `weights` a finite stand-in for `1 / compliance`."""
+    """`J`, `H`, `Σ` and `C`. `weights` is the inverse of the regularised `C`."""
 
     jacobian: Matrix
     curvature: Curvature
@@ -37,9 +38,10 @@ class NewtonSystem(NamedTuple):
     def step(
         self, a: jax.Array, b: jax.Array, shift: Callable[[jax.Array], jax.Array], push: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Return `u`, `dw`, and the number of the first `shift` that was enough.
+        """Return `u`, `dw`, and the first `k` for which `shift(k)` makes the matrix definite.
 
-        If that is not the first of all, `push` is added to the step where the curvature is least.
+        If `k > 0`, then `shift(k) * push` is added to the right-hand side. That moves the step by
+        about `push` along the directions of least curvature.
         """
         factorize, finish = self._factorization()
         first = jnp.zeros((), int)
@@ -61,7 +63,7 @@ class NewtonSystem(NamedTuple):
         return u, dw, taken
 
     def _factorization(self) -> tuple[Callable[..., Any], Callable[[Any], Implicit]]:
-        """Return a function that factorises for a diagonal, and one that makes use of a factor."""
+        """Return two functions: from a diagonal to a factor, and from a factor to its solver."""
         hessian, margin = self.curvature.matrix, jnp.asarray(MARGIN, self.weights.dtype)
         if isinstance(self.jacobian, Dense):
             gram = (self.jacobian.columns * self.weights) @ self.jacobian.columns.T

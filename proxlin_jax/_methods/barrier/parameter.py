@@ -15,8 +15,9 @@ class Errors(NamedTuple):
     """The errors at a primal-dual point.
 
     Attributes:
-        unit: `F`, of which `dual` and `gap` are shares.
-        gradient: That of the Lagrangian in `y`, without the bounds. `imbalance` is with them.
+        unit: The unit `F` of the objective. `dual` and `gap` are divided by it.
+        gradient: The gradient of the Lagrangian in `y`, without the bounds' multipliers.
+        imbalance: The same gradient, with the bounds' multipliers.
     """
 
     unit: jax.Array
@@ -45,7 +46,7 @@ def errors_at(region: Region, at: Evaluation, y: jax.Array, memory: Memory) -> E
 
 
 def least_gap(like: jax.Array) -> float:
-    """Return the gap below which rounding would set the steps."""
+    """Return the smallest useful gap. Below it, rounding error would dominate the steps."""
     return float(epsilon(like) ** 0.8)
 
 
@@ -65,7 +66,7 @@ def lowered(region: Region, errors: Errors, memory: Memory) -> jax.Array:
 def raised(
     region: Region, errors: Errors, memory: Memory, longest: jax.Array, pushed: jax.Array
 ) -> jax.Array:
-    """Raise `μ` where the bounds cut a step to `longest`, or a saddle point has been left."""
+    """Raise `μ` if the `longest` step within the bounds was short, or a saddle was `pushed` off."""
     mu, whole = memory.mu, errors.unit / region.count
     far = errors.violation > constants.FAR * jnp.maximum(memory.first[1], 1)
     higher = jnp.minimum(constants.RISE * mu, constants.MOST_GAP * whole)

@@ -1,4 +1,4 @@
-"""The program as the barrier sees it: `c(x) = s`, with bounds on `y = (x, s)`.
+"""The program in the barrier method's form: `c(x) = s`, with bounds on `y = (x, s)`.
 
 The entries of `c` are `(f, eq, ineq)`. The slack of an equation is fixed at 0, and that of `f` is
 never read. Row 0 of an array over the bounds belongs to the lower ones, and row 1 to the upper.
@@ -36,16 +36,17 @@ class Evaluation(NamedTuple):
 
 
 def count_equations(problem: Composite) -> int:
-    """Return their number."""
+    """Return the number of equality constraints."""
     return size_of(problem.h.layout.like()[1])
 
 
 class Region:
-    """The bounds.
+    """The bounds on `y`.
 
     Attributes:
-        bounded: Those that get a barrier: the finite ones of whatever is not fixed.
-        count: Their number, or 1.
+        free: The entries of `y` whose two bounds differ.
+        bounded: The bounds that get a barrier: the finite bounds of the free entries.
+        count: The number of those bounds, or 1 if there is none.
     """
 
     def __init__(self, problem: Composite) -> None:
@@ -64,7 +65,7 @@ class Region:
         self.count = jnp.maximum(jnp.sum(self.bounded, dtype=dtype), 1)
 
     def sizes(self, x: jax.Array) -> jax.Array:
-        """Return a size for each unknown, also where it passes through 0."""
+        """Return a size for each unknown: `|x|`, with a floor so that it stays positive at 0."""
         largest, ranges = jnp.max(jnp.abs(x)), (self.upper - self.lower)[: self.n]
         least = jnp.where(largest > 0, jnp.minimum(largest, 1), 1)
         return jnp.maximum(jnp.abs(x), jnp.where(ranges > 0, jnp.minimum(least, ranges), least))
@@ -97,7 +98,7 @@ class Region:
         return jnp.where(self.is_constraint, c - y[self.n :], 0)
 
     def violation(self, c: jax.Array, y: jax.Array, rows: jax.Array) -> jax.Array:
-        """Return the sum of the residuals' moduli, each as a share of its entry of `rows`."""
+        """Return `Σ |c − s| / rows` over the constraints."""
         return jnp.sum(jnp.abs(self.residual(c, y)) / rows)
 
     def failures(self, c: jax.Array) -> jax.Array:
@@ -105,5 +106,5 @@ class Region:
         return self.is_constraint * jnp.where(self.is_inequality, jnp.maximum(-c, 0), jnp.abs(c))
 
     def longest(self, values: jax.Array, moves: jax.Array, share: jax.Array) -> jax.Array:
-        """Return the longest step, up to 1, that uses only this `share` of any bound's value."""
+        """Return the longest step, up to 1, that lowers no entry of `values` by over `share` of it."""
         return share / jnp.maximum(jnp.max(jnp.where(self.bounded, -moves / values, 0)), share)

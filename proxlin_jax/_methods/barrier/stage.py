@@ -21,7 +21,7 @@ from .region import Region
 def may_suit_barrier(
     settings: Settings, unknowns: int, equations: Callable[[], int], *, sparse: bool
 ) -> bool:
-    """Tell whether the method is left to us, and the program is large or mostly equations."""
+    """Tell whether the method is the default, and the program is large or has many equations."""
     if type(settings.method) is not Adaptive or settings.method.subsolver is not None:
         return False
     large = sparse or not is_small(0, unknowns)
@@ -30,12 +30,12 @@ def may_suit_barrier(
 
 
 def suits_barrier(c: SmoothMap) -> bool:
-    """Tell whether its Newton matrix can be formed. A dense program also needs a constraint."""
+    """Tell whether the Newton matrix can be formed. A dense program also needs a constraint."""
     return fits_densely(c) and c.has_hessian and (c.pattern is not None or c.shape[0] > 1)
 
 
 def barrier_round(problem: Composite, settings: Settings) -> Round:
-    """Return the first round. It has a solution, and is not `going`, if the barrier finds one."""
+    """Run the barrier method as the first round. If it succeeds, the round is not `going`."""
     first, c = first_round(problem), problem.c
     if not suits_barrier(c):
         return first
@@ -44,7 +44,8 @@ def barrier_round(problem: Composite, settings: Settings) -> Round:
     end = loop.run(loop.phases[0], loop.begin())
     solution, x, start = loop.conclude(end), end.state._x, first.first.probe
     violation = jnp.max(Region(problem).failures(c(x)))
-    # Its path leaves the feasible set, and could end in a valley above a feasible start.
+    # The iterates may leave the feasible set, and reach a local minimum that is worse than a feasible
+    # start. Do not accept that as a solution.
     rounding = epsilon(x) ** 0.5
     feasible_start = jnp.all(start.violations <= rounding * start.terms)
     higher = solution.value - start.value > rounding * (jnp.abs(start.value) + start.terms[0])

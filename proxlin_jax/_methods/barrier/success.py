@@ -1,4 +1,4 @@
-"""Putting a barrier point to the default method's test, for penalties that make it a solution."""
+"""Applying the default method's test of success to a barrier point, by way of an exact penalty."""
 
 import jax
 import jax.numpy as jnp
