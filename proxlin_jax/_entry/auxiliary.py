@@ -51,7 +51,8 @@ def _output(name: str, function: Callable[..., Any], /, *arguments: Any) -> PyTr
 def with_aux(solution: S, function: Callable[..., Any], args: tuple[Any, ...]) -> S:
     """Return the solution with the `aux` of `function(solution.x, *args)`.
 
-    The function is read and traced as the solve's is, but integers in its result stay integers.
+    The arguments are read and the function is traced as in the solve, except that integers in the
+    result stay integers.
     """
     found: list[Traced] = []
 

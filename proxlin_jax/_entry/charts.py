@@ -47,8 +47,8 @@ def in_charts(
 ) -> S:
     """Solve a problem that has unknowns on manifolds.
 
-    Both functions get ordinary problems. `conclude` takes the last results of `solve`, and attaches
-    the derivative rule.
+    `solve` and `conclude` are given problems in a chart's coordinates. `conclude` also takes the
+    results of the last `solve`, and attaches the derivative rule.
     """
     last = run_loop(
         functools.partial(_in_python, solve),

@@ -41,7 +41,8 @@ class _Side(NamedTuple):
         return value.ravel() if self.entries is None else value.ravel()[self.entries]
 
 
-# For each kind of limit, "lb == ub", "lb" and "ub", the side of each constraint, or None.
+# Maps each kind of limit ("lb == ub", "lb" or "ub") to a list with an item for each constraint. The
+# item is None if the constraint has no limit of that kind.
 Sides = dict[str, list[_Side | None]]
 
 
@@ -79,7 +80,7 @@ def _read(given: Any, name: str, box: Any) -> Constraint:
         check_call(f"{name}.fun", fun := given.fun, ())
     else:
         matrix = given.A if scipy.sparse.issparse(given.A) else as_numbers(given.A, f"{name}.A")
-        # Captured, and not an argument, so that the detection of sparsity sees the matrix's zeros.
+        # Capture the matrix instead of passing it, so that the detection of sparsity sees its zeros.
         fun = functools.partial(_product, matrix, name)
     lb = as_numbers(given.lb, f"{name}.lb")
     ub = lb if given.ub is given.lb else as_numbers(given.ub, f"{name}.ub")
@@ -118,7 +119,7 @@ def sides_of(constraints: list[Constraint], values: tuple[Any, ...]) -> Sides:
             _flat_limit(limit, value, f"{name}.{end}")
             for limit, end in zip(given, ("lb", "ub"), strict=True)
         )
-        # The widest limits stand in for traced ones.
+        # In the checks below, treat a traced limit as infinite.
         low = np.full(value.size, -np.inf) if _is_traced(lb) else lb
         high = np.full(value.size, np.inf) if _is_traced(ub) else ub
         if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):

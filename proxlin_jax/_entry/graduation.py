@@ -4,10 +4,11 @@ The search minimises Geman and McClure's loss `Σ r² / (1 + z)`, with `z = (r /
 A round takes a few steps on `Σ r² / (1 + z)²` with `z` held fixed. Up to a constant that sum lies
 above the loss, so the loss falls too. A descent is a series of rounds whose width moves to 1.
 
-A loss that is wide enough to be convex forgets the start, even a good one such as odometry. So
-there are descents from up to five widths. Outliers of high leverage can mislead them all. So with
-few unknowns, further rounds each fit a minimal sample of the residuals, as in Fischler and Bolles's
-RANSAC. The chosen loss is then minimised from the best of all these ends.
+A descent that begins wide enough for the loss to be convex ends in the same place from any start.
+That wastes a good start, such as odometry, so descents begin at up to five different widths.
+Outliers of high leverage can mislead all of them. So if there are few unknowns, further rounds each
+fit a minimal sample of the residuals, as in Fischler and Bolles's RANSAC. Finally the user's loss is
+minimised from the best point that any descent or sample reached.
 """
 
 import dataclasses
@@ -34,19 +35,22 @@ from .loops import run_loop, with_step_limit
 
 Solve = Callable[[Problem, Settings], Solution]
 
-_STEPS = 3  # In a round. Its weights are soon out of date, so it need not converge.
-_SETTLED, _MOST_ROUNDS = 1e-3, 10  # A width is kept until a round gains less than this share.
-_FACTOR = 2.0  # The width then moves toward 1 by this factor,
-_POWER = 0.1  # or by this power of itself, so that a residual of 1e30 costs few rounds.
-# Descents open at these widths, and at two that the residuals give. Below 1, the residuals that
-# already fit settle first, and draw in their neighbours before an outlier can act.
+# The steps in one round. Its weights are soon out of date, so it need not converge.
+_STEPS = 3
+# Keep a width until a round lowers the loss by less than this fraction, or for this many rounds.
+_SETTLED, _MOST_ROUNDS = 1e-3, 10
+# Then move the width toward 1 by the factor `max(_FACTOR, width^_POWER)`. With the power, even a
+# residual of 1e30 costs few rounds.
+_FACTOR, _POWER = 2.0, 0.1
+# Descents begin at these widths, and at two more from the median and the largest residual. A width
+# below 1 first fits the residuals that are already small, and takes in larger ones as it grows.
 _OPENINGS = (1 / 3, 1.0, 3.0)
-# Sampling stops once all samples so far would have held an outlier with only this chance.
+# Stop sampling once the probability that every sample so far held an outlier is below `_MISS`.
 _MISS, _MOST_SAMPLES = 1e-3, 200
 
 
 def with_graduation(solve: Solve, graduated: Any, loss: str) -> Solve:
-    """Return `solve`, or if `graduated` a function like it. `c` must come from `warped`."""
+    """Wrap `solve` in the search if `graduated`. The problem's `c` must then come from `warped`."""
     check_flag(graduated, "graduated")
     if graduated and loss not in NONCONVEX:
         raise ValueError(
@@ -57,7 +61,7 @@ def with_graduation(solve: Solve, graduated: Any, loss: str) -> Solve:
 
 
 class _Point(NamedTuple):
-    """A point, with the `norms` of its residuals or blocks, and those over `f_scale` as `sizes`."""
+    """A point, with the `norms` of its residuals or blocks, and `sizes = norms / f_scale`."""
 
     x: PyTree
     norms: PyTree
@@ -80,12 +84,14 @@ class _Search(NamedTuple):
     """The state between two rounds.
 
     Attributes:
-        openings: The widths at which descents may open. The present one opened at `opened`, which
-            is infinite once they are over.
-        point: Where the next round starts, with these `roots` of its weights.
+        openings: The widths at which a descent may begin.
+        opened: The width at which the current descent began, or infinity after the last descent.
+        point: Where the next round starts.
+        roots: The square roots of that round's weights.
         rounds: How many rounds have been taken at this `width`.
         samples: How many samples have been fitted.
-        best: The best end so far, where the chosen loss is `least`.
+        best: The best point at which a descent or a sample has ended.
+        least: The user's loss at that point.
     """
 
     start: _Point
@@ -180,7 +186,7 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
     factor = jnp.maximum(_FACTOR, width**_POWER)
     moved = jnp.clip(1, width / factor, width * factor)
 
-    # Losses that differ by less than the rounds resolve are tied, and the narrower opening wins.
+    # Losses within the fraction `_SETTLED` count as tied, and the earlier, narrower descent wins.
     value = jnp.sum(jnp.square(jnp.abs(ravel(loss.warp(residuals)))))
     better = ended & (value < (1 - _SETTLED) * search.least)
     best, least = select(better, (point, value), (search.best, search.least))

@@ -36,7 +36,7 @@ def _warped(x: PyTree, residual: Call, loss: Loss) -> PyTree:
 
 
 def with_ceiling(solve: Solve, loss: Loss, present: Any = None) -> Solve:
-    """Return a function like `solve` that fails where a bounded loss is at its maximum."""
+    """Wrap `solve` so that it reports STALLED, not SUCCESS, if a bounded loss is at its maximum."""
 
     def checked(problem: Problem, settings: Settings) -> Solution:
         found = solve(problem, settings)
@@ -61,7 +61,11 @@ def _stalled_at_ceiling(
 
 
 def _for_norms(residual: Call, x0: PyTree, loss: Loss, sparse: Any) -> Any:
-    """Check `loss_axis`, and widen a given pattern by the entries that the warp joins."""
+    """Check `loss_axis`, and return `sparse` for the warped residuals.
+
+    The warp couples the residuals of a block, so each row of a user's pattern gains the columns of
+    the other rows in its block.
+    """
     shapes = jax.eval_shape(lambda residual, x: residual(x), residual, x0)
     for leaf in jax.tree.leaves(shapes):
         if loss.axis not in range(-leaf.ndim, leaf.ndim):

@@ -206,7 +206,7 @@ def _conclude(problem: Problem, solution: Solution, end: Round) -> Minimum:
 
 
 def _last_round(problem: Problem, settings: Settings) -> Round:
-    """Solve a program whose numbers are known, and compile no more than it turns out to need."""
+    """Solve a program outside `jit`, and compile only the stages that it reaches."""
     with solver_config():
         barrier = _may_suit_barrier(problem, settings)
         if not barrier and (stepwise := Stepwise.of(problem, settings)) is not None:

@@ -51,7 +51,10 @@ def check_options(options: dict[str, Any]) -> None:
 
 
 def is_pair(value: Any) -> bool:
-    """Tell whether `value` is two things in an order, and not the other way round by its labels."""
+    """Tell whether `value` can be `(lower, upper)`.
+
+    It must be a sequence of length 2, whose first item has no label such as "upper" or "max".
+    """
     if hasattr(value, "__array__"):
         ordered = np.ndim(value) > 0 and not hasattr(value, "columns")
     else:
@@ -62,7 +65,10 @@ def is_pair(value: Any) -> bool:
 
 
 def as_box(bounds: Any, x0: Any = None) -> Box | None:
-    """Return `(lower, upper)`, or a `scipy.optimize.Bounds`, as a set. Labels follow `x0`'s."""
+    """Return `(lower, upper)`, or a `scipy.optimize.Bounds`, as a `Box`.
+
+    Labelled bounds are matched to the labels of `x0`.
+    """
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and (hasattr(bounds, "A") or hasattr(bounds, "fun")):
@@ -84,9 +90,10 @@ def as_box(bounds: Any, x0: Any = None) -> Box | None:
 
 
 def check_not_pairs(bounds: Any) -> None:
-    """Object to two `(min, max)` pairs, as SciPy's `minimize` takes for two unknowns.
+    """Warn if `bounds` looks like SciPy's list of `(min, max)` pairs for two unknowns.
 
-    They also have the form `(lower, upper)`. If so read they fix an unknown, that is an error.
+    Such a list is also a valid `(lower, upper)`. Raise instead if that reading would give an unknown
+    equal bounds.
     """
     if not isinstance(bounds, list) or len(bounds) != 2:
         return

@@ -78,7 +78,10 @@ def read_start(model: Callable[..., Any], p0: Any, fixed: Any) -> Start:
 def _by_position(
     labels: Iterable[Any], titles: Sequence[str], signature: list[inspect.Parameter] | None
 ) -> bool:
-    """Tell whether labels add nothing: they are the `titles` in order, or are unrelated to them."""
+    """Tell whether to read a labelled `p0` by position.
+
+    That is so if its labels are the `titles` in order, or if the model takes none of them by name.
+    """
     labels = list(labels)
     if labels == list(titles[: len(labels)]):
         return True

@@ -64,7 +64,7 @@ def pose(
     def attempt(reading: tuple[PyTree, ...]) -> Posed:
         (x,) = reading
         if isinstance(x, Columns) and (omit or has_masks(x) or sigma_x is not None):
-            # A gap in a column that the model ignores must not cost a point.
+            # Drop the columns that the model ignores, so that a gap in one does not remove a point.
             x = x._read_by(lambda table: _as_traced(table, caller, params))
         if sigma_x is not None:
             return _with_errors_in_x(caller, params, known, x, sigma_x, sets[None], omit=omit)
@@ -115,7 +115,10 @@ def _predict(params: tuple[Any, ...], caller: tuple[Any, _Names], xdata: PyTree)
 
 
 def _check(prediction: Call, data: Observations, needs_real: str | None) -> None:
-    """Raise unless the prediction fits `ydata`, and any option that `needs_real` values."""
+    """Raise unless the prediction broadcasts to `ydata`.
+
+    If `needs_real` names an option, also raise if the prediction is complex.
+    """
     (result,) = prediction.parts[0].program.jaxpr.outvars
     check_broadcasts(result.aval.shape, data.y.shape, "model(xdata, *params)")
     if needs_real and result.aval.dtype.kind == "c":

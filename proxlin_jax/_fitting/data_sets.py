@@ -52,9 +52,10 @@ class DataSet(NamedTuple):
 def data_sets(
     ydata: Any, sigma: Any, values: list[Any], *, strict: bool, has_sigma_x: bool
 ) -> tuple[dict[Any, DataSet], list[Any]]:
-    """Return the data sets by key, which is None for a lone one, and the start in their precision.
+    """Return the data sets by key, and the starting `values` in the precision of the data.
 
-    `strict` says that only a mask on `ydata` or `sigma` can excuse a deviation.
+    If `ydata` is one array, its key is None. `strict` says that no point will be left out unless
+    `ydata` or `sigma` is masked, so that an invalid `sigma` can raise an error at once.
     """
     several = isinstance(ydata, Mapping)
     given = ydata if several else {None: ydata}
@@ -124,7 +125,7 @@ def has_masks(xdata: PyTree) -> bool:
 
 
 def _unmasked(xdata: PyTree, y: Any, masks: list[Any]) -> tuple[PyTree, np.ndarray | None]:
-    """Return `xdata` with its masked entries made harmless, and the points that any mask hides."""
+    """Return `xdata` with its masked entries `filled`, and the points that any mask hides."""
     leaves, structure = jax.tree.flatten(xdata)
     pairs, masks = list(map(split_mask, leaves)), [mask for mask in masks if mask is not None]
     for array, mask in pairs:
@@ -143,7 +144,7 @@ def _unmasked(xdata: PyTree, y: Any, masks: list[Any]) -> tuple[PyTree, np.ndarr
 
 
 def observed(xdata: PyTree, one: DataSet, *, omit: bool) -> tuple[PyTree, Observations]:
-    """Return `xdata` with its gaps made harmless, and the observations."""
+    """Return `xdata` with its gaps `filled`, and the observations."""
     (xdata, masked), y, sigma = _unmasked(xdata, one.y, one.masks), one.y, one.sigma
     packed, has_gaps = Packed.of(xdata), omit or masked is not None
     arrays = packed.numbers if has_gaps else [], y, sigma, masked

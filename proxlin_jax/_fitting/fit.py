@@ -28,7 +28,7 @@ class Fit(Solution):
     """
 
     covariance: jax.Array
-    # The rest is None in a fit that an earlier release pickled. These are the parts of `Estimates`.
+    # The next four come from `Estimates`. A fit pickled by an earlier release has only the defaults.
     _stderr: Any = None
     _factor: Any = None
     _marks: Any = None

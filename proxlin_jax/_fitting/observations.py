@@ -40,7 +40,7 @@ class Observations(NamedTuple):
 def observe(
     x: list[Any], y: Any, sigma: Any, masked: Any, *, omit: bool, xp: Any
 ) -> tuple[list[Any], Observations]:
-    """Return the arrays of `xdata` with absent points made harmless, and the observations.
+    """Return the arrays of `xdata` with their absent points `filled`, and the observations.
 
     A point is absent if it is `masked`, or with `omit` if it holds NaN. `xp` is NumPy, or
     `jax.numpy` for traced data.
@@ -109,7 +109,10 @@ def _is_inexact(array: Any) -> bool:
 
 
 def _is_symmetric(matrix: Any, xp: Any) -> Any:
-    """Allow for a covariance that was printed with few digits, but not for its Cholesky factor."""
+    """Test for symmetry to 1%.
+
+    That accepts a covariance that was rounded to a few digits, and rejects a Cholesky factor.
+    """
     spread = xp.sqrt(xp.abs(xp.diagonal(matrix)))
     return ~xp.any(xp.abs(matrix - matrix.T) > 0.01 * spread[:, None] * spread)
 

@@ -88,8 +88,8 @@ def frozen_distances(p: jax.Array, points: Uncertain, at: jax.Array) -> jax.Arra
 def _corrections(p: jax.Array, points: Uncertain) -> jax.Array:
     still_p, still = jax.lax.stop_gradient((p, points))
     u, hessian = _nearest(still.misfit(still_p), points.origin(p))
-    # A Newton step of length 0 gives `u` its derivative. The distance is stationary in `u`, so that
-    # makes its second derivatives exact too.
+    # Give `u` the derivative of one Newton step, without changing its value. The distance is
+    # stationary in `u`, so this also makes the distance's second derivatives exact.
     e, slope = _sloped(points.misfit(p), u)
     step = _solve(hessian, -(u + jnp.sum(e * slope, 1)))[0]
     return u + (step - jax.lax.stop_gradient(step))
@@ -121,7 +121,7 @@ def _sloped(misfit: _Misfit, u: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _nearest(misfit: _Misfit, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return each point's correction and Hessian, by Newton steps, halved until they gain."""
+    """Return each point's correction and Hessian, by Newton steps with backtracking."""
 
     def identity(size: int) -> jax.Array:
         return jnp.expand_dims(jnp.eye(size, dtype=origin.dtype), range(2, origin.ndim + 1))
@@ -131,7 +131,8 @@ def _nearest(misfit: _Misfit, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
         trial = u + step
         (e, slope), (_, second) = _along_each(lambda v: _sloped(misfit, v), trial)
         gauss_newton = identity(len(u)) + jnp.sum(slope[:, None] * slope, 2)
-        # The `e` of the linearised problem's solution, which stays small far from a steep curve.
+        # Weight the second derivatives by the `e` at the linearised problem's solution. Unlike the
+        # current `e`, that stays small even far from a steep curve.
         variance = identity(len(e)) + jnp.sum(slope[:, :, None] * slope[:, None], 0)
         weight = _solve(variance, e - jnp.sum(slope * trial[:, None], 0))[0]
         newton = gauss_newton + jnp.sum(weight * second, 2)

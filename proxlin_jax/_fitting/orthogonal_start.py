@@ -1,8 +1,9 @@
 """Where a fit with errors in `x` starts.
 
-The distance from a curve stays bounded as the curve turns vertical. So from a slope of the wrong
-sign the objective can fall all the way to an infinite one, whereas the ordinary fit has the right
-sign. But near a pole the errors in `x` can mislead the ordinary fit, so both starts are tried.
+A point's distance from a curve stays bounded as the curve turns vertical. So if the starting slope
+has the wrong sign, the objective can keep falling as the slope runs off to infinity. The ordinary
+fit, which ignores the errors in `x`, finds the right sign. But near a pole those errors can mislead
+it, so both the ordinary fit and the user's start are tried.
 """
 
 import dataclasses
@@ -24,7 +25,8 @@ from .._solution import Solution
 from .orthogonal import Uncertain
 from .parameters import namespace
 
-# The trials only rank the starts, so they end early, and tie within this share of the objective.
+# The trial solves only rank the two starts, so they get few steps. Objectives that differ by less
+# than the fraction `_TIE` count as equal.
 _MOST_STEPS, _TIE = 100, 1e-4
 
 
@@ -36,7 +38,7 @@ def run_orthogonal(problem: Problem, settings: Settings) -> Solution:
 
 
 def _start_in_python(problem: Problem, settings: Settings) -> Any:
-    """Reuse the programs of the final solve."""
+    """Choose the start outside `jit`, by solves that share the final solve's compiled programs."""
     settings = with_step_limit(settings, _MOST_STEPS)
     ordinary = run(_with_errors(problem, False), settings).x
     values = (run(problem._with(x0=x0), settings).value for x0 in (ordinary, problem._x0))

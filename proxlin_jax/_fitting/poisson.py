@@ -19,7 +19,8 @@ from .observations import Observations
 
 # The sum of squares exceeds half the deviance by this constant.
 OFFSET = 1.0
-# The residual per count of a negative mean, which therefore ends within about 1e-6 per empty bin.
+# A negative mean `μ` adds `_PENALTY μ` to its residual. A fitted mean can then fall below 0 by only
+# about 1e-6 times the number of empty bins.
 _PENALTY = 1e3
 _SERIES_TERMS = 4
 
@@ -37,7 +38,7 @@ def means(p: jax.Array, mean: Call, data: Observations) -> jax.Array:
 
 
 def _floor(mu: jax.Array) -> float:
-    """Return the least mean that is told from 0. Second derivatives divide by its square."""
+    """Return the smallest mean that counts as positive. Second derivatives divide by its square."""
     return float(jnp.finfo(mu.dtype).tiny) ** 0.45
 
 

@@ -41,7 +41,7 @@ def _tagged(tag: str, text: str) -> str:
 
 
 def rounded(value: float, error: float) -> str:
-    """Write a value down to the second digit of its error, or to 3 digits if it is the smaller."""
+    """Round a value at the second digit of its error, or to 3 digits if the error is larger."""
     if not (math.isfinite(value) and value != 0 and 0 < error < math.inf):
         return f"{value + 0.0:.6g}"
     leading = int(f"{value:e}".split("e")[1])
@@ -63,7 +63,7 @@ def estimate_rows(
 
 
 def batch_rows(names: tuple[str, ...], x: np.ndarray, errors: np.ndarray) -> list[list[str]]:
-    """Return the same for several fits, which lie along the first axis."""
+    """Return a header and a row of quantiles for each parameter. The first axis is the batch."""
     rows = [["parameter", "median", "16%", "84%", "median stderr"]]
     if len(x):
         quantiles, typical = np.quantile(x, [0.5, 0.16, 0.84], axis=0), np.median(errors, axis=0)

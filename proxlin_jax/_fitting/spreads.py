@@ -24,7 +24,7 @@ _MOST_COUPLED = 16
 
 def by_variable(sigma_x: Any, xdata: PyTree) -> Any:
     """Return `sigma_x` as a dictionary in the order of `xdata`, if the two have labels."""
-    # The labels of a series name points, unless they are those of the variables.
+    # A series is labelled by points. The exception is a `sigma_x` with the variables as its labels.
     variables = {} if _is_series(xdata) else labelled(xdata, "xdata") or {}
     spreads = labelled(sigma_x, "sigma_x") if variables or not _is_series(sigma_x) else None
     if spreads is not None and (isinstance(sigma_x, Mapping) or spreads.keys() & variables):
@@ -120,7 +120,7 @@ def has_responses(x: PyTree, y: Any, of_x: Callable[[], Call]) -> bool:
 
 
 def _mixes_rows(prediction: Call, x: PyTree, y: Any) -> bool:
-    """Tell whether the predictions read other rows of `x`, in their own columns alone."""
+    """Tell whether some prediction reads another row of `x`, and none reads another column."""
     try:
         rows, columns = sparsity_of(prediction, x).nonzero()
     except UNDETECTABLE:
@@ -130,12 +130,12 @@ def _mixes_rows(prediction: Call, x: PyTree, y: Any) -> bool:
 
 
 def observed_responses(tree: PyTree, one: DataSet, *, omit: bool) -> tuple[PyTree, Observations]:
-    """Like `observed`. A gap in a point's `x` costs it all its responses."""
+    """Like `observed`. If a point's `x` has a gap, all of that point's responses are left out."""
     axis = -one.y.ndim
 
     def repeated(a: Any) -> Any:
         return a.reshape(*a.shape[: axis + 1], 1, *a.shape[axis + 1 :]).repeat(len(one.y), axis)
 
     tree, data = observed(jax.tree.map(repeated, tree), one, omit=omit)
-    # The copies differ only if some are still NaN, which must show.
+    # Merge the copies. They differ only if some are still NaN, and `max` keeps that NaN.
     return jax.tree.map(lambda a: a.max(axis), tree), data

@@ -26,8 +26,8 @@ class _Rho(NamedTuple):
 
     Attributes:
         series: The coefficients of `z` and `z²` in `ρ(z) / z`.
-        inner: `ρ` as a function of `z`, up to 1.
-        outer: `ρ` as a function of `a` and `1 / z`, from there on.
+        inner: `ρ` as a function of `z`, for `z ≤ 1`.
+        outer: `ρ` as a function of `a` and `1 / z`, for `z > 1`.
     """
 
     series: tuple[float, float]
@@ -50,7 +50,7 @@ _CURVED = {
     ),
 }
 NONCONVEX = tuple(name for name in _CURVED if name != "soft_l1")
-# The limits of ρ, for the losses that reach them so fast that a poor start can have no slope.
+# The maximum of ρ, for the losses that reach it so fast that a poor start can have a gradient of 0.
 CEILINGS = {"geman_mcclure": 1.0, "tukey": 1 / 3}
 _NAMES = ("linear", "huber", *_CURVED, "l1", "linf")
 # Huber's loss of one number is convex, and needs a warp only to act on a norm.
@@ -117,7 +117,7 @@ class Loss(Record):
         if self.name == "huber" and self.axis is None:
             return Huber(self.f_scale) * self.f_scale
         if self.name in _RHO:
-            # An invalid weight carries a traced, invalid `f_scale` into the status.
+            # A traced `f_scale` cannot raise. If it is invalid, the weight −1 gives the status INVALID.
             signs = [s > 0 for s in jax.tree.leaves(self.f_scale)]
             valid = functools.reduce(operator.and_, (s.all() if np.ndim(s) else s for s in signs))
             return SquaredL2(2.0 * valid - 1)
@@ -167,5 +167,5 @@ class Loss(Record):
         return jnp.where(large, beyond, residual * jnp.sqrt(squares))
 
 
-# It avoids its own singularity, so its derivatives need no guards.
+# The warp already avoids its singularity at 0, so hide it from the guards against `0 * inf`.
 _sealed_warp = sealed(Loss._warp)
