@@ -75,10 +75,12 @@ LARGEST_BLOCK = 16
 #: The complement is stored densely. It is always allowed up to the first order, and never beyond
 #: the second. Between them, at least this fraction of its blocks must be nonzero.
 SMALL_COMPLEMENT, LARGEST_COMPLEMENT, LEAST_COMPLEMENT_DENSITY = 256, 8192, 0.1
-#: On a graph with little fill, a library on the host takes as long as `HOST_COST + HOST_COST_EACH n`
-#: multiplications. Both numbers are fitted to CHOLMOD and QDLDL. SuperLU takes longer.
+#: On a graph with little fill, a library on the host takes as long as
+#: `HOST_COST + HOST_COST_EACH n` multiplications. Both numbers are fitted to CHOLMOD and QDLDL.
+#: SuperLU takes longer.
 HOST_COST, HOST_COST_EACH = 1e6, 2400
-#: The most multiplications for a `Network` on the device. Its list of updates takes 2 bytes for each.
+#: The most multiplications for a `Network` on the device. Its list of updates takes 2 bytes for
+#: each.
 LARGEST_NETWORK = 2**24
 #: Blocks up to this order are factorised without a loop over the pivots, which would cost far more
 #: to run than it saves in compiling.

@@ -96,8 +96,8 @@ def _off_weak_kinks(
     """Move `y` just off each kink whose multiplier is at its limit, as at a degenerate vertex.
 
     Otherwise rounding would decide whether that kink is active, and differently in each use. The
-    move is the sum of the changes from two opposite nudges of `w`. They cancel wherever the proximal
-    map is locally linear, which is everywhere but at such kinks.
+    move is the sum of the changes from two opposite nudges of `w`. They cancel wherever the
+    proximal map is locally linear, which is everywhere but at such kinks.
     """
     offsets = irregular(y)
     nudge = epsilon(y) ** 0.5 * h.weights() * w_size / h.count**0.5 * (offsets + jnp.sign(offsets))

@@ -22,7 +22,8 @@ class Frame(NamedTuple):
 
     Attributes:
         near: The proximal step sizes for `h` and `g` that are used to find the active kinks.
-        short: Far smaller step sizes. Their inverses are the penalties that keep those kinks active.
+        short: Far smaller step sizes. Their inverses are the penalties that keep those kinks
+            active.
         shortening: The ratio of `short` to the `natural_steps`.
         damping: A small multiple of the identity, added in case the solution is not unique.
         jacobian: The scaled Jacobian, if it is formed.
@@ -83,8 +84,8 @@ def _softest_length(model: Model, near: jax.Array, start: jax.Array) -> jax.Arra
     """Return a length `ℓ` for which `‖w‖ / ℓ` is about the problem's curvature along its kinks.
 
     The penalties must be far above that curvature, and the damping far below it. The typical size
-    of `c` cannot serve as `ℓ`, because its active entries are 0. `start` is the scaled norm of `x0`,
-    which is the only scale left if the solution and `c` are both 0.
+    of `c` cannot serve as `ℓ`, because its active entries are 0. `start` is the scaled norm of
+    `x0`, which is the only scale left if the solution and `c` are both 0.
     """
     (w_size, typical), h, g = model.typical, model.h, model.g
     length = jnp.maximum(magnitude(h.weights() * model.c), near)

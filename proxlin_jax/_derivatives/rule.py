@@ -97,8 +97,9 @@ def _answer_jvp(family: _Family, primals: Any, tangents: Any) -> tuple[_Answer, 
         step = conditions.solve(residual)
         return -step.u / conditions.scale, -step.w, value
 
-    # Outside `jit`, the forward pass of reverse mode computes all that any result's derivative might
-    # need. The checkpoint delays that work to the backward pass, which skips the unused results.
+    # Outside `jit`, the forward pass of reverse mode computes all that any result's derivative
+    # might need. The checkpoint delays that work to the backward pass, which skips the unused
+    # results.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def implicit(moving: dict[int, jax.Array]) -> _Answer:
         free, dense = plan(problem.c, problem.h, problem.g, None)

@@ -90,8 +90,8 @@ class System:
                 u = self._frame.damping * self._inverse(u, u)[0]
             return u
 
-        # Along directions whose only curvature is the damping, the solution is not unique, and `u` is
-        # magnified rounding error. `loose` projects onto them, so that they can be removed.
+        # Along directions whose only curvature is the damping, the solution is not unique, and `u`
+        # is magnified rounding error. `loose` projects onto them, so that they can be removed.
         target = target._replace(u=target.u - loose(self._reduced(target)))
         answer = self._refined(target, 2 if self._is_smooth else _MOST_ROUNDS)
         return answer._replace(u=answer.u - loose(answer.u))
@@ -118,7 +118,8 @@ class System:
                 self._h_hessian(s * w),
                 self._g_hessian(t * v),
             )
-            # If kinks fix every unknown, `u` tends to 0. So compare its change with the multipliers too.
+            # If kinks fix every unknown, `u` tends to 0. So compare its change with the multipliers
+            # too.
             multipliers = magnitude(s * answer.w) + magnitude(t * answer.v)
             multipliers /= self._frame.shortening
             change = divide(magnitude(u), magnitude(answer.u) + multipliers)
@@ -166,8 +167,8 @@ class System:
 
 
 def _factorized(convex: Factor, curvature: jax.Array) -> _Inverse:
-    # Along a curve of solutions the curvature should be 0, but the solve's error can make it slightly
-    # negative. If the factorisation then fails, add a margin.
+    # Along a curve of solutions the curvature should be 0, but the solve's error can make it
+    # slightly negative. If the factorisation then fails, add a margin.
     margin = epsilon(curvature) ** 0.5 * jnp.max(jnp.abs(curvature))
     padded = curvature + margin * jnp.eye(len(curvature), dtype=curvature.dtype)
     exact = convex.plus(curvature)

@@ -80,7 +80,7 @@ def _read(given: Any, name: str, box: Any) -> Constraint:
         check_call(f"{name}.fun", fun := given.fun, ())
     else:
         matrix = given.A if scipy.sparse.issparse(given.A) else as_numbers(given.A, f"{name}.A")
-        # Capture the matrix instead of passing it, so that the detection of sparsity sees its zeros.
+        # Capture the matrix instead of passing it, so that sparsity detection sees its zeros.
         fun = functools.partial(_product, matrix, name)
     lb = as_numbers(given.lb, f"{name}.lb")
     ub = lb if given.ub is given.lb else as_numbers(given.ub, f"{name}.ub")

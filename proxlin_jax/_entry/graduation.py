@@ -4,11 +4,11 @@ The search minimises Geman and McClure's loss `Σ r² / (1 + z)`, with `z = (r /
 A round takes a few steps on `Σ r² / (1 + z)²` with `z` held fixed. Up to a constant that sum lies
 above the loss, so the loss falls too. A descent is a series of rounds whose width moves to 1.
 
-A descent that begins wide enough for the loss to be convex ends in the same place from any start.
-That wastes a good start, such as odometry, so descents begin at up to five different widths.
-Outliers of high leverage can mislead all of them. So if there are few unknowns, further rounds each
-fit a minimal sample of the residuals, as in Fischler and Bolles's RANSAC. Finally the user's loss is
-minimised from the best point that any descent or sample reached.
+A descent that begins wide enough for the loss to be convex depends little on its start. That wastes
+a good start, such as odometry, so descents begin at up to five different widths. Outliers of high
+leverage can mislead all of them. So if there are few unknowns, further rounds each fit a minimal
+sample of the residuals, as in Fischler and Bolles's RANSAC. Finally the user's loss is minimised
+from the best point that any descent or sample reached.
 """
 
 import dataclasses
@@ -43,7 +43,8 @@ _SETTLED, _MOST_ROUNDS = 1e-3, 10
 # residual of 1e30 costs few rounds.
 _FACTOR, _POWER = 2.0, 0.1
 # Descents begin at these widths, and at two more from the median and the largest residual. A width
-# below 1 first fits the residuals that are already small, and takes in larger ones as it grows.
+# below 1 first fits the residuals that are already small. That reduces their neighbours too, before
+# any outlier has much weight.
 _OPENINGS = (1 / 3, 1.0, 3.0)
 # Stop sampling once the probability that every sample so far held an outlier is below `_MISS`.
 _MISS, _MOST_SAMPLES = 1e-3, 200

@@ -92,8 +92,8 @@ def as_box(bounds: Any, x0: Any = None) -> Box | None:
 def check_not_pairs(bounds: Any) -> None:
     """Warn if `bounds` looks like SciPy's list of `(min, max)` pairs for two unknowns.
 
-    Such a list is also a valid `(lower, upper)`. Raise instead if that reading would give an unknown
-    equal bounds.
+    Such a list is also a valid `(lower, upper)`. Raise instead if that reading would give an
+    unknown equal bounds.
     """
     if not isinstance(bounds, list) or len(bounds) != 2:
         return

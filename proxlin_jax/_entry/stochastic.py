@@ -83,7 +83,8 @@ def stochastic_prox_linear(
 @compiled
 def _step(problem: Problem, t: jax.Array, subsolver: Subsolver | None) -> PyTree:
     composite = problem._composite()
-    # Start the dual at 0. The error of an inner solve that is cut short then shrinks with the residuals.
+    # Start the dual at 0. The error of an inner solve that is cut short then shrinks with the
+    # residuals.
     composite = dataclasses.replace(composite, warm=(composite.h.layout.zeros(), t))
     method = ProxLinear(t, subsolver=subsolver or minibatch_subsolver(composite.c))
     # Adding an update rounds, which may leave the parameters just outside the domain.

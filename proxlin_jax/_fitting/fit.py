@@ -28,7 +28,7 @@ class Fit(Solution):
     """
 
     covariance: jax.Array
-    # The next four come from `Estimates`. A fit pickled by an earlier release has only the defaults.
+    # The next four come from `Estimates`. An earlier release's pickle may lack any of the rest.
     _stderr: Any = None
     _factor: Any = None
     _marks: Any = None

@@ -117,7 +117,8 @@ class Loss(Record):
         if self.name == "huber" and self.axis is None:
             return Huber(self.f_scale) * self.f_scale
         if self.name in _RHO:
-            # A traced `f_scale` cannot raise. If it is invalid, the weight −1 gives the status INVALID.
+            # A traced `f_scale` cannot raise. If it is invalid, the weight −1 gives the status
+            # INVALID.
             signs = [s > 0 for s in jax.tree.leaves(self.f_scale)]
             valid = functools.reduce(operator.and_, (s.all() if np.ndim(s) else s for s in signs))
             return SquaredL2(2.0 * valid - 1)

@@ -33,8 +33,8 @@ def marginal(jacobian: Matrix, gradients: jax.Array) -> jax.Array:
     first, images = gradients @ answers.T, jax.vmap(jacobian.jvp)(answers)
     second = images @ images.T
     lost = jnp.diagonal(second) < (1 - _MOST_FROM_RIDGE) * jnp.diagonal(first)
-    # With the `answers` as the rows of `X`, this is `G Xᵀ + X Gᵀ − X Jᵀ J Xᵀ`. That is stationary at
-    # the exact `X`, so an error in `X` has no first-order effect, and `X` needs no derivative.
+    # With the `answers` as the rows of `X`, this is `G Xᵀ + X Gᵀ − X Jᵀ J Xᵀ`. That is stationary
+    # at the exact `X`, so an error in `X` has no first-order effect, and `X` needs no derivative.
     return jnp.where(lost[:, None] | lost, jnp.inf, first + first.T - second)
 
 
@@ -45,7 +45,7 @@ def square_root(jacobian: Sparse) -> jax.Array:
     gram = jax.lax.map(lambda u: unit.vjp(unit.jvp(u)), identity)
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
     roots = jnp.sqrt(jnp.where(values <= 16 * epsilon(gram) * values[-1], 0, values))[:, None]
-    # Eigenvectors have no derivative at equal eigenvalues. So add a term whose value is 0, and which
-    # gives `Rᵀ R` the derivative of `gram`.
+    # Eigenvectors have no derivative at equal eigenvalues. So add a term whose value is 0, and
+    # which gives `Rᵀ R` the derivative of `gram`.
     change = divide(vectors.T, 2 * roots) @ (gram - jax.lax.stop_gradient(gram))
     return (roots * vectors.T + change) * norms

@@ -111,7 +111,7 @@ class Pattern:
         return take(jnp.pad(products.ravel(), (0, m)), colours * m + rows)
 
     def listed(self, products: jax.Array, long: jax.Array) -> jax.Array:
-        """Return the entries at the `places`, given the products with the `seeds` and the long rows."""
+        """Return the entries at the `places`, given the long rows and the `seeds`' products."""
         (m, n), (rows, columns) = self.shape, self.places
         among_long = products.size + np.searchsorted(self.long, rows) * n + columns
         index = np.where(np.isin(rows, self.long), among_long, self.colours[columns] * m + rows)

@@ -87,7 +87,7 @@ class Chart(NamedTuple):
         return Call(_point, (self,))
 
     def is_regular_at(self, u: PyTree) -> jax.Array:
-        """Tell whether the chart is far from singular at `u`, so that stationarity there is real."""
+        """Tell whether `u` is so near the anchors that the chart cannot hide a descent."""
         near = map(_is_near, self.anchors, self._tangents(u), self.origins)
         return jnp.all(jnp.stack(list(near)))
 

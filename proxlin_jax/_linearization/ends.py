@@ -166,7 +166,7 @@ def _patterns(program: _Program, x: jax.Array) -> tuple[scipy.sparse.csr_array, 
 
 
 def _origins(program: _Program) -> jax.Array:
-    """Return each gathered row's number among the operands' rows, or −1 if it is out of range."""
+    """Return each gathered row's number among the operands' rows, or −1 for a fill value."""
     numbered, first = [], 1
     for gather in program.gathers:
         like = gather.equation.invars[0].aval

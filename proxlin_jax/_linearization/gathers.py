@@ -27,7 +27,7 @@ _COPIES = frozenset({"reshape", "slice", "split", "squeeze", "transpose", "broad
 
 
 class _Stages(NamedTuple):
-    """A linear map in two stages: `gather` returns arrays of these `shapes`, and `rest` takes them."""
+    """A linear map `rest(*gather(v))`, where the gathered arrays have these `shapes`."""
 
     gather: Callable[[jax.Array], list[jax.Array]]
     rest: Callable[..., jax.Array]

@@ -28,8 +28,8 @@ from .driver import Settings, iterate
 
 # The first weights, as a multiple of the ratio of the gradients of `f` and of the constraint.
 _MARGIN = 3.0
-# After an infeasible round all weights grow, but those of the violated constraints grow faster. That
-# can free a point which the other constraints' penalties hold in place.
+# After an infeasible round all weights grow, but those of the violated constraints grow faster.
+# That can free a point which the other constraints' penalties hold in place.
 _GROWTH_IF_FAILED, _GROWTH_IF_MET = 100.0, 10.0
 # After a round that stalls at a feasible point, multiply the weights by this.
 _FALL_IF_EXCESSIVE = 1e-3
@@ -163,7 +163,7 @@ def next_round(problem: Composite, settings: Settings, last: Round, solution: So
     # the violation alone, and larger weights may still reach feasibility.
     weak = end.norms[0] > _NEGLIGIBLE_OBJECTIVE * jnp.sum(jnp.abs(w[1:]) * end.norms[1:])
     rounds = jnp.where(weak, round(-math.log10(eps)) * 3 // 2, _MOST_ROUNDS)
-    # With weights far above the multipliers, the constraints' rounding errors can mask changes of `f`.
+    # With weights far above the multipliers, the constraints' rounding errors can mask `f`.
     excessive = feasible & (status == int(Status.STALLED)) & (last.taken < _MOST_ROUNDS // 2)
     excessive &= len(w) > 1
     going = (abandoned | excessive | ~feasible) & ~hopeless & (last.taken + 1 < rounds)

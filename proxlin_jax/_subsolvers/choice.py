@@ -42,8 +42,8 @@ def _warm_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
     """Return the best subsolver that factorises, for a sequence of similar models.
 
     The active-set method is best where solutions tend to be vertices. That needs at least as many
-    residuals as unknowns, auxiliary ones included. It also rules out a linear part in `h`, since the
-    minimum is then usually set by the curvature of `c`.
+    residuals as unknowns, auxiliary ones included. It also rules out a linear part in `h`, since
+    the minimum is then usually set by the curvature of `c`.
     """
     (m, n), fitting = c.shape, c.pattern is None and not h.function._has_linear_part
     if fitting and not h.is_smooth and ActiveSet()._unsupported(h, g) is None:

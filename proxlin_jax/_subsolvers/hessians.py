@@ -193,8 +193,8 @@ def convexify(model: Model, guess: Guess, examining: jax.Array, *, keep_if_defin
         h_steps, g_steps = natural_steps(model, guess.step_norm)
         sides = Side.of_h(model, guess.w, h_steps), Side.of_g(model, guess.v, g_steps)
         size = jnp.max(jnp.abs(matrix))
-        # A kink or bound whose multiplier is 0 blocks movement to one side only. So when looking for
-        # negative curvature, treat it as inactive.
+        # A kink or bound whose multiplier is 0 blocks movement to one side only. So when looking
+        # for negative curvature, treat it as inactive.
         margin = jnp.where(examining, epsilon(size) ** (1 / 3) * model.typical[1], 0)
         sides = sides[0].softer(divide(margin, model.h.weights())), sides[1].softer(margin)
         at = jnp.zeros_like(model.x), jnp.zeros_like(model.c)

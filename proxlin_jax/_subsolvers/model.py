@@ -213,7 +213,8 @@ class Step(NamedTuple):
 class Subsolver(Record, abc.ABC):
     """A way to minimise a `Model`."""
 
-    #: Whether the Jacobian must be a dense or sparse matrix. Only then may the model have `curvature`.
+    #: Whether the Jacobian must be a dense or sparse matrix. Only then may the model have
+    #: `curvature`.
     _needs_matrix: ClassVar[bool] = True
 
     def _requirements(self) -> list[Requirement]:

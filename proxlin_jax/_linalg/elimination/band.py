@@ -1,8 +1,8 @@
 """Cyclic reduction, for a block tridiagonal matrix with a dense border, as in a trajectory.
 
 The even-numbered blocks are not linked to each other, so they can be eliminated at the same time.
-That leaves a block tridiagonal matrix of half the length, which is appended to a queue. A loop works
-through the queue in rounds of one size, so the program is the same for any length. This is
+That leaves a block tridiagonal matrix of half the length, which is appended to a queue. A loop
+works through the queue in rounds of one size, so the program is the same for any length. This is
 Cholesky's method in nested-dissection order.
 """
 

@@ -70,7 +70,7 @@ class OnDevice(Elimination):
 
     @functools.cached_property
     def _rounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each round: its first run of rows, and where to add its products of entries `k ≤ l`."""
+        """Each round's first run of rows, and where to add its products of entries `k ≤ l`."""
         index, n = self._pattern.index, self._pattern.shape[1]
         i, j = (index[k] for k in np.triu_indices(len(index)))
         places = self._place(np.minimum(i, n - 1), np.minimum(j, n - 1))

@@ -14,8 +14,8 @@ def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None =
     """Return `L⁻¹ [I, *others]`, where `L Lᵀ = matrices`. Only their upper triangles are read.
 
     The result is not finite for a matrix that is not positive definite. But if `modify` is true, a
-    negative pivot is replaced by its modulus. Its row of the result is then negated as a mark, which
-    does not change `L Lᵀ`.
+    negative pivot is replaced by its modulus. Its row of the result is then negated as a mark,
+    which does not change `L Lᵀ`.
     """
 
     def root(pivot: jax.Array) -> jax.Array:

@@ -42,7 +42,7 @@ class _Cholmod:
         return True
 
     def _has_positive_pivots(self) -> bool:
-        """Check `D`, since CVXOPT's global options may ask for `L D Lᵀ`, which can be indefinite."""
+        """Check `D`. CVXOPT's global options may ask for `L D Lᵀ`, which can be indefinite."""
         inverses = self._cvxopt.matrix(1.0, (self._upper.size[0], 1))
         self._cholmod.solve(self._factor, inverses, sys=6)  # This solves with `D`.
         return _are_positive(np.asarray(inverses))

@@ -11,7 +11,7 @@ COLD_GAP, WARM_GAP = 0.3, 1e-4
 
 # `F` is at least this fraction of its value at the start.
 LEAST_UNIT = 1e-3
-# If the errors are small relative to `F` but the test of success fails, multiply that floor by this.
+# If the errors are small relative to `F` but the test of success fails, scale that floor by this.
 FINER_UNIT = 1e-2
 
 # Once the error is below `min(CENTRED gap, MOST_ERROR)`, multiply the gap by `min(FALL, √gap)`.
@@ -37,12 +37,14 @@ STIFFNESS = 0.15
 LEAST_SPARSE_STIFFNESS = 1e6
 
 # The shift `δ I` that makes the Newton matrix definite, in units of `F / n`. After 0, try
-# `FIRST_SHIFT`, and multiply it by `FIRST_SHIFT_GROWTH` after each failure. If an earlier step needed
-# a shift, start from that over `SHIFT_FALL`, but at least `LEAST_SHIFT`, and use `SHIFT_GROWTH`.
+# `FIRST_SHIFT`, and multiply it by `FIRST_SHIFT_GROWTH` after each failure. If an earlier step
+# needed a shift, start from that over `SHIFT_FALL`, but at least `LEAST_SHIFT`, and use
+# `SHIFT_GROWTH`.
 FIRST_SHIFT, LEAST_SHIFT, SHIFT_FALL, SHIFT_GROWTH, FIRST_SHIFT_GROWTH = 1e-3, 1e-12, 3, 8, 100
 MOST_SHIFTS = 24
-# A stationary point is a saddle if it needs a shift above `SADDLE √ε`. Then perturb the step by about
-# `PUSH` times each unknown's size, and raise the gap to `PUSHED_GAP`, at most `MOST_PUSHES` times.
+# A stationary point is a saddle if it needs a shift above `SADDLE √ε`. Then perturb the step by
+# about `PUSH` times each unknown's size, and raise the gap to `PUSHED_GAP`, at most `MOST_PUSHES`
+# times.
 SADDLE, PUSH, PUSHED_GAP, MOST_PUSHES = 10.0, 1e-2, 1e-3, 3
 
 # The filter line search.

@@ -15,7 +15,7 @@ Measures = tuple[jax.Array, jax.Array]
 
 
 class Filter(NamedTuple):
-    """Pairs of a violation and a value, newest first. A point must beat each pair in one of them."""
+    """Pairs `(violation, value)`, newest first. A point must beat each pair in one of the two."""
 
     violations: jax.Array
     values: jax.Array
@@ -31,7 +31,7 @@ class Filter(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The last length tried, with its `point`, and the `filter` to use if that point is accepted."""
+    """The last length tried, with its `point`, and the `filter` to use if that is accepted."""
 
     length: jax.Array
     found: jax.Array
@@ -48,7 +48,7 @@ def line_search(
     first_violation: jax.Array,
     forced: jax.Array,
 ) -> Search:
-    """Halve `first.length` until the point is acceptable. If `forced`, skip the filter.
+    """Halve `first.length` until the point is acceptable. If `forced`, ignore the filter.
 
     `measure` takes a length, and returns the measures of its point and that point.
     """

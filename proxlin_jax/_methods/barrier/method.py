@@ -24,7 +24,7 @@ from .success import exact_weights, passes
 
 @dataclasses.dataclass(frozen=True)
 class Barrier(Method):
-    """The barrier method. It uses the default method's test of success, and reports `f` as `value`."""
+    """The barrier method. It uses the default method's test of success, and its `value` is `f`."""
 
     def _init(self, problem: Composite, key: jax.Array | None) -> State:
         region, x = Region(problem), problem.start()

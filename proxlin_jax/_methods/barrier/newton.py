@@ -5,9 +5,9 @@ With `Σ` the multipliers of the bounds over their distances, it solves
     (H + Σ + δ I) u + Jᵀ dw = −a,    J u − C dw = −b,
 
 where the compliance `C` is `1 / Σ` for a slack and 0 for an equation. Adding a small regularisation
-to `C` makes it invertible, and eliminating `dw` then leaves `H + Σ + δ I + Jᵀ C⁻¹ J`. That matrix is
-positive definite only if the shifted Hessian is so along the constraints. So the shift `δ` is raised
-until its Cholesky factorisation succeeds.
+to `C` makes it invertible, and eliminating `dw` then leaves `H + Σ + δ I + Jᵀ C⁻¹ J`. That matrix
+is positive definite only if the shifted Hessian is so along the constraints. So the shift `δ` is
+raised until its Cholesky factorisation succeeds.
 """
 
 import functools

@@ -106,5 +106,5 @@ class Region:
         return self.is_constraint * jnp.where(self.is_inequality, jnp.maximum(-c, 0), jnp.abs(c))
 
     def longest(self, values: jax.Array, moves: jax.Array, share: jax.Array) -> jax.Array:
-        """Return the longest step, up to 1, that lowers no entry of `values` by over `share` of it."""
+        """Return the longest step, up to 1, that keeps `1 − share` of each entry of `values`."""
         return share / jnp.maximum(jnp.max(jnp.where(self.bounded, -moves / values, 0)), share)

@@ -44,8 +44,8 @@ def barrier_round(problem: Composite, settings: Settings) -> Round:
     end = loop.run(loop.phases[0], loop.begin())
     solution, x, start = loop.conclude(end), end.state._x, first.first.probe
     violation = jnp.max(Region(problem).failures(c(x)))
-    # The iterates may leave the feasible set, and reach a local minimum that is worse than a feasible
-    # start. Do not accept that as a solution.
+    # The iterates may leave the feasible set, and reach a local minimum that is worse than a
+    # feasible start. Do not accept that as a solution.
     rounding = epsilon(x) ** 0.5
     feasible_start = jnp.all(start.violations <= rounding * start.terms)
     higher = solution.value - start.value > rounding * (jnp.abs(start.value) + start.terms[0])

@@ -76,7 +76,8 @@ def solve_dual(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int) -
         beta = divide(inner(descent, new.image - state.image), length * curvature)
         return new._replace(beta=jnp.maximum(beta, 0))
 
-    # Take the first step with `u = 0`. The `u` that `guess.w` implies would be the last subproblem's.
+    # Take the first step with `u = 0`. The `u` that `guess.w` implies would be the last
+    # subproblem's.
     zeros, zero = jnp.zeros_like(c), jnp.zeros_like(t)
     w, kappa = proximal(guess.w, zeros, 2 * notes.lipschitz)
     none, no = jnp.zeros((), int), jnp.asarray(False)

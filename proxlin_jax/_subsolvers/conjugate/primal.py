@@ -78,8 +78,9 @@ def solve_primal(model: Model, guess: Guess, accuracy: Accuracy, max_steps: int)
         safe = 1 / jnp.maximum(1 / state.safe, 2 * divide(curvature, square))
         visible = decrease > _VISIBLE * accuracy.floor
         slowed = (taken * gain < _SLOWED * decrease) & visible
-        # The first residual may be mostly the rounding error of a few steep rows, so a fraction of it
-        # can be too loose a target. Accept that target only after a clear decrease or many steps.
+        # The first residual may be mostly the rounding error of a few steep rows, so a fraction of
+        # it can be too loose a target. Accept that target only after a clear decrease or many
+        # steps.
         enough = jnp.where(visible | (taken >= BRISK_STEPS), target, least_residual)
         solved = ~(residual(u, gradient, safe) > enough)
         solved |= (curvature < least) | (magnitude(u) > radius)

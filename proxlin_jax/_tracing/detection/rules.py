@@ -146,8 +146,8 @@ def _product(pool: IndexSets, equation: Any, *operands: Value) -> Any:
 def _over_windows(pool: IndexSets, sets: np.ndarray, axes: list[tuple[Any, ...]]) -> np.ndarray:
     """Return the union over each sliding window along the last axes.
 
-    For each of those, `axes` gives the window's length, the stride, the padding, the dilation of the
-    array, and the dilation of the window.
+    For each of those, `axes` gives the window's length, the stride, the padding, the dilation of
+    the array, and the dilation of the window.
     """
     for axis, (window, stride, padding, holes, gaps) in enumerate(axes, sets.ndim - len(axes)):
         line = np.moveaxis(sets, axis, -1)
