@@ -4,13 +4,15 @@ The search minimises Geman and McClure's loss `Σ r² / (1 + z)`, with `z = (r /
 A round takes a few steps on `Σ r² / (1 + z)²` with `z` held fixed. Up to a constant that sum lies
 above the loss, so the loss falls too. A descent is a series of rounds whose width moves to 1.
 
-A loss that is wide enough to be convex forgets the start, even a good one such as odometry. So
-there are descents from up to five widths. Outliers of high leverage can mislead them all. So with
-few unknowns, further rounds each fit a minimal sample of the residuals, as in Fischler and Bolles's
-RANSAC. The chosen loss is then minimised from the best of all these ends.
+A descent that begins wide enough for the loss to be convex depends little on its start. That wastes
+a good start, such as odometry, so descents begin at up to five different widths. Outliers of high
+leverage can mislead all of them. So if there are few unknowns, further rounds each fit a minimal
+sample of the residuals, as in Fischler and Bolles's RANSAC. Finally the user's loss is minimised
+from the best point that any descent or sample reached.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,34 +21,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .._core.conversion import check_flag
 from .._core.trees import PyTree, as_inexact, ravel, size_of, unravel, without_derivative
 from .._functions.named_losses import NONCONVEX, Loss
 from .._linearization.call import Call
 from .._linearization.problem import Problem
 from .._methods.driver import Settings
-from .._methods.stepwise.loop import runs_in_python
-from .._runtime.cache import known_primals
 from .._runtime.control import select, while_loop
 from .._solution import Solution
 from .compiled import compiled, compiled_small
+from .loops import run_loop, with_step_limit
 
 Solve = Callable[[Problem, Settings], Solution]
 
-_STEPS = 3  # In a round. Its weights are soon out of date, so it need not converge.
-_SETTLED, _MOST_ROUNDS = 1e-3, 10  # A width is kept until a round gains less than this share.
-_FACTOR = 2.0  # The width then moves toward 1 by this factor,
-_POWER = 0.1  # or by this power of itself, so that a residual of 1e30 costs few rounds.
-# Descents open at these widths, and at two that the residuals give. Below 1, the residuals that
-# already fit settle first, and draw in their neighbours before an outlier can act.
+# The steps in one round. Its weights are soon out of date, so it need not converge.
+_STEPS = 3
+# Keep a width until a round lowers the loss by less than this fraction, or for this many rounds.
+_SETTLED, _MOST_ROUNDS = 1e-3, 10
+# Then move the width toward 1 by the factor `max(_FACTOR, width^_POWER)`. With the power, even a
+# residual of 1e30 costs few rounds.
+_FACTOR, _POWER = 2.0, 0.1
+# Descents begin at these widths, and at two more from the median and the largest residual. A width
+# below 1 first fits the residuals that are already small. That reduces their neighbours too, before
+# any outlier has much weight.
 _OPENINGS = (1 / 3, 1.0, 3.0)
-# Sampling stops once all samples so far would have held an outlier with only this chance.
+# Stop sampling once the probability that every sample so far held an outlier is below `_MISS`.
 _MISS, _MOST_SAMPLES = 1e-3, 200
-_LARGEST_SAMPLE = 8  # A larger one is too rarely free of outliers.
 
 
 def with_graduation(solve: Solve, graduated: Any, loss: str) -> Solve:
-    """Return `solve`, or if `graduated` a function like it. `c` must come from `warped`."""
+    """Wrap `solve` in the search if `graduated`. The problem's `c` must then come from `warped`."""
     check_flag(graduated, "graduated")
     if graduated and loss not in NONCONVEX:
         raise ValueError(
@@ -57,7 +62,7 @@ def with_graduation(solve: Solve, graduated: Any, loss: str) -> Solve:
 
 
 class _Point(NamedTuple):
-    """A point, with the `norms` of its residuals or blocks, and those over `f_scale` as `sizes`."""
+    """A point, with the `norms` of its residuals or blocks, and `sizes = norms / f_scale`."""
 
     x: PyTree
     norms: PyTree
@@ -80,12 +85,14 @@ class _Search(NamedTuple):
     """The state between two rounds.
 
     Attributes:
-        openings: The widths at which descents may open. The present one opened at `opened`, which
-            is infinite once they are over.
-        point: Where the next round starts, with these `roots` of its weights.
+        openings: The widths at which a descent may begin.
+        opened: The width at which the current descent began, or infinity after the last descent.
+        point: Where the next round starts.
+        roots: The square roots of that round's weights.
         rounds: How many rounds have been taken at this `width`.
         samples: How many samples have been fitted.
-        best: The best end so far, where the chosen loss is `least`.
+        best: The best point at which a descent or a sample has ended.
+        least: The user's loss at that point.
     """
 
     start: _Point
@@ -108,11 +115,12 @@ class _Graduated:
 
     def __call__(self, problem: Problem, settings: Settings) -> Solution:
         quiet = dataclasses.replace(settings, progress=False)
-        if (primals := known_primals((problem, quiet))) is None:
-            best = _search(self, problem, quiet)
-        else:
-            with jax.core.eval_context():
-                best = _search(self, *primals)
+        best = run_loop(
+            functools.partial(_search_in_python, self),
+            functools.partial(_search_in_a_program, self),
+            problem,
+            quiet,
+        )
         ones = jax.tree.map(lambda size: np.ones(size.shape, size.dtype), best.sizes)
         last = self.solve(_weighted(problem, best.x, ones, problem._c.parts[1]), settings)
         outliers = _outliers(*without_derivative((problem._c, last.x)))
@@ -133,11 +141,8 @@ def _weighted_warp(x: PyTree, residual: Call, roots: PyTree, loss: Loss) -> PyTr
     return jax.tree.map(jnp.multiply, roots, loss.warp(residual(x)))
 
 
-def _search(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
-    if not runs_in_python((problem, settings)):
-        return _search_in_a_program(plan, problem, settings)
-    if np.asarray(settings.max_steps) > _STEPS:
-        settings = dataclasses.replace(settings, max_steps=_STEPS)
+def _search_in_python(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
+    settings = with_step_limit(settings, _STEPS)
     search = _first_round(problem._c, problem._x0, problem._g)
     while search.going:
         search = plan.round(problem, settings, search)
@@ -147,8 +152,7 @@ def _search(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
 @compiled
 def _search_in_a_program(plan: _Graduated, problem: Problem, settings: Settings) -> _Point:
     problem, settings = without_derivative((problem, settings))
-    steps = jnp.minimum(settings.max_steps, _STEPS)
-    settings = dataclasses.replace(settings, max_steps=steps, history_length=None)
+    settings = dataclasses.replace(with_step_limit(settings, _STEPS), history_length=None)
     first = _first_round(problem._c, problem._x0, problem._g)
     return while_loop(lambda s: s.going, lambda s: plan.round(problem, settings, s), first).best
 
@@ -183,7 +187,7 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
     factor = jnp.maximum(_FACTOR, width**_POWER)
     moved = jnp.clip(1, width / factor, width * factor)
 
-    # Losses that differ by less than the rounds resolve are tied, and the narrower opening wins.
+    # Losses within the fraction `_SETTLED` count as tied, and the earlier, narrower descent wins.
     value = jnp.sum(jnp.square(jnp.abs(ravel(loss.warp(residuals)))))
     better = ended & (value < (1 - _SETTLED) * search.least)
     best, least = select(better, (point, value), (search.best, search.least))
@@ -198,23 +202,21 @@ def _advance(c: Call, search: _Search, x: PyTree) -> _Search:
     roots, going, samples = point.roots(width), opened < jnp.inf, search.samples + sampled
     # A minimal sample has about as many numbers as there are unknowns.
     size = math.ceil(size_of(x) * size_of(point.sizes) / max(size_of(residuals), 1))
-    if size <= _LARGEST_SAMPLE:
+    if size <= routing.LARGEST_SAMPLE:
         weights, wanted = _sample(search.start, best, size, samples)
         point, roots = select(going, (point, roots), (best, weights))
         going |= wanted
     rounds = jnp.where(kept & ~ended, rounds, 0)
-    return _Search(
-        search.start,
-        search.openings,
-        opened,
-        point,
-        roots,
-        width,
-        rounds,
-        samples,
-        best,
-        least,
-        going,
+    return search._replace(
+        opened=opened,
+        point=point,
+        roots=roots,
+        width=width,
+        rounds=rounds,
+        samples=samples,
+        best=best,
+        least=least,
+        going=going,
     )
 
 

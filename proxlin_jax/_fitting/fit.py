@@ -28,7 +28,7 @@ class Fit(Solution):
     """
 
     covariance: jax.Array
-    # The rest is None in a fit that an earlier release pickled. These are the parts of `Estimates`.
+    # The next four come from `Estimates`. An earlier release's pickle may lack any of the rest.
     _stderr: Any = None
     _factor: Any = None
     _marks: Any = None

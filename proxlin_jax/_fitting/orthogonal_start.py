@@ -1,8 +1,9 @@
 """Where a fit with errors in `x` starts.
 
-The distance from a curve stays bounded as the curve turns vertical. So from a slope of the wrong
-sign the objective can fall all the way to an infinite one, whereas the ordinary fit has the right
-sign. But near a pole the errors in `x` can mislead the ordinary fit, so both starts are tried.
+A point's distance from a curve stays bounded as the curve turns vertical. So if the starting slope
+has the wrong sign, the objective can keep falling as the slope runs off to infinity. The ordinary
+fit, which ignores the errors in `x`, finds the right sign. But near a pole those errors can mislead
+it, so both the ordinary fit and the user's start are tried.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._entry.compiled import compiled
+from .._entry.loops import with_step_limit
 from .._entry.solve import run
 from .._linearization.problem import Problem
 from .._methods.driver import Settings
@@ -23,7 +25,8 @@ from .._solution import Solution
 from .orthogonal import Uncertain
 from .parameters import namespace
 
-# The trials only rank the starts, so they end early, and tie within this share of the objective.
+# The trial solves only rank the two starts, so they get few steps. Objectives that differ by less
+# than the fraction `_TIE` count as equal.
 _MOST_STEPS, _TIE = 100, 1e-4
 
 
@@ -35,9 +38,8 @@ def run_orthogonal(problem: Problem, settings: Settings) -> Solution:
 
 
 def _start_in_python(problem: Problem, settings: Settings) -> Any:
-    """Reuse the programs of the final solve."""
-    if np.asarray(settings.max_steps) > _MOST_STEPS:
-        settings = dataclasses.replace(settings, max_steps=_MOST_STEPS)
+    """Choose the start outside `jit`, by solves that share the final solve's compiled programs."""
+    settings = with_step_limit(settings, _MOST_STEPS)
     ordinary = run(_with_errors(problem, False), settings).x
     values = (run(problem._with(x0=x0), settings).value for x0 in (ordinary, problem._x0))
     return problem._x0 if _is_worse(*map(np.asarray, values)) else ordinary
@@ -46,8 +48,7 @@ def _start_in_python(problem: Problem, settings: Settings) -> Any:
 @compiled
 def _start(problem: Problem, settings: Settings) -> jax.Array:
     problem, settings = jax.lax.stop_gradient((problem, settings))
-    steps = jnp.minimum(settings.max_steps, _MOST_STEPS)
-    settings = dataclasses.replace(settings, rtol=_TIE, max_steps=steps)
+    settings = dataclasses.replace(with_step_limit(settings, _MOST_STEPS), rtol=_TIE)
 
     def trial(previous: jax.Array, k: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         start = select(k == 1, previous, problem._x0)

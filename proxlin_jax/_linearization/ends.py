@@ -1,9 +1,10 @@
 """The Jacobian of a `c` that gathers rows of unknowns, by forward mode at each end of an edge.
 
-Colouring needs different seeds for all poses that share edges, so a graph with cliques needs dozens
-of products. But a seed can be masked after the gathers, so that it reaches only one end of each
-edge. Two ends with 6 unknowns each then need 12 products, whatever the graph. Unlike reverse mode
-at the gathers, this allows a computation before them, such as a retraction.
+In a pose graph, each residual belongs to an edge, and gathers the poses at its two ends. Colouring
+gives different seeds to poses that share an edge, so a graph with cliques needs dozens of products.
+But a seed can be masked after the gathers, so that it reaches only one end of each edge. Two ends
+with 6 unknowns each then need 12 products, whatever the graph. Unlike the method of `gathers.py`,
+this allows a computation before the gathers, such as a retraction.
 """
 
 import math
@@ -15,20 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from .._core import routing
 from .._core.counts import tally
+from .._core.routing import LEAST_SAVING_BY_ENDS as _LEAST_SAVING
 from .._linalg.indexing import take
 from .._linalg.pattern import Pattern, colours_of
 from .._linalg.sparse import Sparse
-from .._tracing.detection.propagation import detect
+from .._tracing.detection.propagation import UNDETECTABLE, detect
 from .._tracing.fusion import stored
 from .._tracing.graph import Operation, Value
 from .._tracing.short_sums import with_short_sums_written_out
 from .gathers import evaluated, operations_of, packed
-
-# A gather of fewer rows picks coordinates or special points, and not the ends of edges.
-_FEWEST_ROWS = 32
-# Sorting the products into their columns takes time too, so they must be this many times fewer.
-_LEAST_SAVING = 2
 
 
 class _Program(NamedTuple):
@@ -49,7 +47,7 @@ class _Program(NamedTuple):
         ]
 
     def rest(self, gathered: list[jax.Array], direct: jax.Array) -> jax.Array:
-        """Finish the map. `direct` is the vector for all that goes through none of the gathers."""
+        """Apply the rest of the map. `direct` is the input of the paths that bypass the gathers."""
         given = {gather.outputs[0]: a for gather, a in zip(self.gathers, gathered, strict=True)}
         return evaluated(self.operations, given | {self.start: direct}, [self.result])[0]
 
@@ -73,18 +71,20 @@ def by_ends(
         return None
     try:
         columns, uses, direct = _patterns(program, x)
-    except (TypeError, ValueError, NotImplementedError):
+    except UNDETECTABLE:
         return None
     fullest = max(np.diff(matrix.indptr).max() for matrix in (columns, uses, direct))
-    # The rows' numbers go through the gathers as floats.
+    # `_origins` passes the rows' numbers through the gathers, and float32 is exact only up to 2²⁴.
     if fullest > pattern.colour_count or columns.shape[0] >= 2**24:
         return None
-    # No result reads two gathered rows at the same end. The direct part counts as one more row.
+    # Assign each gathered row to an end, by a colouring in which no result reads two rows at the
+    # same end. The paths that bypass the gathers count as one more row.
     is_direct = np.diff(direct.indptr) > 0
     ends = colours_of(
         scipy.sparse.hstack([uses, scipy.sparse.csr_array(is_direct[:, None])], "csr")
     )
-    colours = colours_of(columns := scipy.sparse.vstack([columns, direct[is_direct]], "csr"))
+    columns = scipy.sparse.vstack([columns, direct[is_direct]], "csr")
+    colours = colours_of(columns)
     end_count, colour_count = int(ends.max()) + 1, int(colours.max()) + 1
     if pattern.colour_count < _LEAST_SAVING * end_count * colour_count:
         return None
@@ -99,7 +99,8 @@ def by_ends(
     numbers = jnp.arange(end_count * colour_count)
     products = jax.lax.map(with_short_sums_written_out(product, numbers[0]), numbers)
 
-    # For each end and result, find the row of `columns` that it reads, and so each colour's column.
+    # Find the column of `J` to which each number in `products` belongs. `slots` gives the row that
+    # each result reads at each end, and `table` gives the column of each colour in that row.
     gathered = _origins(program)
     origins = jnp.append(gathered, np.arange(-is_direct.sum(), 0) + columns.shape[0])
     slots = np.full((end_count, len(is_direct)), origins.size)
@@ -125,7 +126,7 @@ def _split(jvp: Callable[[jax.Array], jax.Array], x: jax.Array) -> _Program | No
         if not after.isdisjoint(operation.inputs):
             after.update(operation.outputs)
         elif not before.isdisjoint(operation.inputs):
-            if cut := math.prod(_rows(operation)) >= _FEWEST_ROWS:
+            if cut := math.prod(_rows(operation)) >= routing.FEWEST_EDGES:
                 gathers.append(operation)
             (after if cut else before).update(operation.outputs)
     return _Program(operations, start, result, gathers) if gathers else None
@@ -144,10 +145,10 @@ def _rows(operation: Operation) -> tuple[int, ...]:
 
 
 def _patterns(program: _Program, x: jax.Array) -> tuple[scipy.sparse.csr_array, ...]:
-    """Return the patterns of three maps.
+    """Return the patterns `columns`, `uses` and `direct` of three maps.
 
     They lead from the unknowns to the rows of the gathers' operands, from the gathered rows to the
-    results, and from the unknowns to the results by any other way.
+    results, and from the unknowns to the results along the paths that bypass the gathers.
     """
 
     def operands(v: jax.Array, _: Any) -> jax.Array:
@@ -157,15 +158,15 @@ def _patterns(program: _Program, x: jax.Array) -> tuple[scipy.sparse.csr_array, 
         return program.rest(program.spread(both[:count]), both[count:])
 
     count = sum(math.prod(_rows(gather)) for gather in program.gathers)
-    columns = detect(operands, jax.ShapeDtypeStruct(x.shape, x.dtype), None, choices=_FEWEST_ROWS)
-    results = detect(
-        rest, jax.ShapeDtypeStruct((count + x.size,), x.dtype), None, choices=_FEWEST_ROWS
+    columns, results = (
+        detect(f, jax.ShapeDtypeStruct((size,), x.dtype), None, choices=routing.FEWEST_EDGES)
+        for f, size in ((operands, x.size), (rest, count + x.size))
     )
     return columns, results[:, :count], results[:, count:]
 
 
 def _origins(program: _Program) -> jax.Array:
-    """Return each gathered row's number among the operands' rows, or −1 if it is filled in."""
+    """Return each gathered row's number among the operands' rows, or −1 for a fill value."""
     numbered, first = [], 1
     for gather in program.gathers:
         like = gather.equation.invars[0].aval

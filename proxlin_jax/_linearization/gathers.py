@@ -1,7 +1,8 @@
 """The Jacobian of a `c` that gathers unknowns, and then treats each gathered row on its own.
 
-A sighting has 2 residuals and 12 unknowns, so reverse mode needs 2 passes where forward mode needs
-12. It must stop at the gathers, whose transposes would add up all the sightings of one camera.
+In bundle adjustment, a sighting has 2 residuals and 12 unknowns, so reverse mode needs 2 passes
+where forward mode needs 12. The reverse pass must stop at the gathers, because their transposes
+would add up all the sightings of one camera.
 """
 
 from collections.abc import Callable
@@ -11,23 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .._core.counts import tally
 from .._core.numerics import epsilon
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
 from .._runtime.control import when
-from .._tracing.detection.propagation import detect
+from .._tracing.detection.propagation import UNDETECTABLE, detect
 from .._tracing.graph import Operation, Value, flatten
 from .._tracing.jaxprs import can_trace
 from .._tracing.short_sums import with_short_sums_written_out
 
 _COPIES = frozenset({"reshape", "slice", "split", "squeeze", "transpose", "broadcast_in_dim"})
-# The work of sorting a row's gathered numbers into their columns grows with their square.
-_MOST_GATHERED = 32
 
 
 class _Stages(NamedTuple):
-    """A linear map, as one that gathers arrays of these `shapes`, and one that does the rest."""
+    """A linear map `rest(*gather(v))`, where the gathered arrays have these `shapes`."""
 
     gather: Callable[[jax.Array], list[jax.Array]]
     rest: Callable[..., jax.Array]
@@ -38,7 +38,7 @@ def by_reverse_mode(
     jvp: Callable[[jax.Array], jax.Array], x: jax.Array, y: jax.Array, pattern: Pattern
 ) -> tuple[Sparse, jax.Array] | None:
     """Return the matrix of `jvp` and a tally, or None if this would not pay."""
-    # The columns' numbers go through the gathers as floats.
+    # The columns' numbers go through the gathers as floats, and must be exact.
     unsuited = pattern.long.size or pattern.ragged or x.size * epsilon(x) > 1
     if unsuited or (stages := _split(jvp, x)) is None:
         return None
@@ -46,7 +46,7 @@ def by_reverse_mode(
     if any(s.shape[:1] != (count,) for s in stages.shapes) or y.size % count:
         return None
     run, width = y.size // count, sum(s.size for s in stages.shapes) // count
-    if 2 * run > pattern.colour_count or width > _MOST_GATHERED:
+    if 2 * run > pattern.colour_count or width > routing.MOST_GATHERED:
         return None
 
     def by_row(arrays: Any) -> jax.Array:
@@ -75,7 +75,7 @@ def packed(slopes: jax.Array, sources: jax.Array, pattern: Pattern) -> jax.Array
             sum(jnp.where(columns == sources[e], slopes[:, e, None], 0) for e in range(width))
         )
 
-    # As a rule the unknowns are gathered in their own order.
+    # Usually the unknowns are gathered in the order of their columns, and need no sorting.
     same = columns.shape == slopes.shape
     entries = when(jnp.any(columns != sources), sort, slopes) if same else sort(None)
     return jnp.moveaxis(jnp.moveaxis(entries, 0, 2).reshape(*pattern.index.shape, -1), 2, 0)
@@ -144,7 +144,7 @@ def _keeps_rows_apart(stages: _Stages, run: int) -> bool:
     like = stages.shapes[0]
     try:
         matrix = detect(rest, jax.ShapeDtypeStruct(like.shape[:1], like.dtype), None)
-    except (TypeError, ValueError, NotImplementedError):
+    except UNDETECTABLE:
         return False
     results, rows = matrix.tocoo().coords
     return bool(np.all(results // run == rows))

@@ -12,23 +12,20 @@ from .._core.layout import Layout
 from .._core.trees import PyTree
 from .._linalg.pattern import Pattern, outliers
 from .._runtime.cache import Cache
-from .._tracing.detection.propagation import HiddenIndicesError, detect
+from .._tracing.detection.propagation import UNDETECTABLE, HiddenIndicesError, detect
 from .._tracing.fingerprint import content
 from .._tracing.jaxprs import can_trace
 from .._tracing.program import is_traced_function
 from .call import Call
 
-# A pattern pays if it has no more colours than this share of its columns.
-_PAYING_COLOURS = 0.25
-
 _FINDINGS, _PATTERNS = Cache(24), Cache(8)
 
 
 class _Subject:
-    """`c` on vectors, as a function also of whatever a pattern must not depend on.
+    """`c` as a function of a vector `x` and of its `free` arrays, for detecting patterns.
 
-    A pattern holds for what `c` captures and for the integers among its arguments, whatever their
-    floating-point numbers are.
+    A pattern may depend on the values that `c` captures, and on the integers in its arguments. It
+    must hold for any values of the other arrays, and of all traced ones, so those are free.
     """
 
     def __init__(self, c: Call, x0: PyTree) -> None:
@@ -44,13 +41,11 @@ class _Subject:
         free = {k: jax.typeof(a) for k, a in enumerate(leaves) if k not in self._known}
         self._layout = Layout.of(jax.tree.map(jax.typeof, x0), np.dtype(jnp.result_type(float)))
         self.key = self._structure, self._layout, *free.items(), *map(content, self._known.values())
-        self._x, self._free = (
-            self._layout.vector(),
-            {
-                k: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
-                for k, a in free.items()
-            },
-        )
+        self._x = self._layout.vector()
+        self._free = {
+            k: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
+            for k, a in free.items()
+        }
 
     def _value(self, x: jax.Array, free: dict[int, Any]) -> jax.Array:
         leaves = [leaf for _, leaf in sorted((self._known | free).items())]
@@ -75,14 +70,16 @@ class _Subject:
         return _FINDINGS.get(self.key, lambda: detect(self._value, self._x, self._free))
 
     def hessian(self) -> scipy.sparse.csr_array | bool:
-        """Detect the Hessian's pattern. Failing that, tell whether that of `Jᵀ J` may stand in."""
+        """Return the Hessian's pattern, True to use that of `Jᵀ J` instead, or False for none."""
 
         def detected() -> scipy.sparse.csr_array | bool:
             try:
                 return detect(self._gradient, *self._with_dual())
             except HiddenIndicesError:
-                return True  # It lacks only what a long row adds, and a Hessian only steers.
-            except (TypeError, ValueError, NotImplementedError):
+                # The pattern of `Jᵀ J` misses only the long rows' curvature. An incomplete Hessian
+                # changes the steps, but not the solution.
+                return True
+            except UNDETECTABLE:
                 return False  # It is too full, or `c` has no second derivative.
 
         return _FINDINGS.get((self.key, "Hessian"), detected)
@@ -94,10 +91,10 @@ def sparsity_of(c: Call, x0: PyTree) -> scipy.sparse.csr_array:
 
 
 def pattern_of(c: Call, x0: PyTree, sparse: Any, *, linear: bool, objective: bool) -> Pattern:
-    """Return the pattern. Equal ones are one object, and so share a compiled solve.
+    """Return the pattern. Equal patterns are the same object, so they share a compiled solve.
 
-    `linear` says that `h` has a linear part, and `objective` that this is the first entry alone.
-    A given pattern may then leave out that row.
+    `linear` says that `h` is linear in some entries of `c`. `objective` says that the first entry
+    is the only such one, as in `minimize`. A user's pattern may then leave out that row.
     """
     subject, given = _Subject(c, x0), not isinstance(sparse, bool | np.bool_)
     matrix = _with_every_row(as_matrix(sparse), subject, objective) if given else subject.jacobian()
@@ -125,17 +122,20 @@ def _key(matrix: scipy.sparse.csr_array | bool) -> Any:
 
 
 def program_pattern(c: Call, x0: PyTree, sparse: Any) -> Pattern | None:
-    """Return the pattern of `(f, eq, ineq)`. For None, that is only if one is found and pays."""
+    """Return the pattern of `(f, eq, ineq)`.
+
+    If `sparse` is None, return None unless a pattern can be detected and has few enough colours.
+    """
     if sparse is not None:
         return pattern_of(c, x0, sparse, linear=True, objective=True)
     try:
         pattern = pattern_of(c, x0, True, linear=True, objective=True)
-    except (TypeError, ValueError, NotImplementedError):
+    except UNDETECTABLE:
         return None
     if pattern.hessian is None:
         return None
     colours = max(pattern.colour_count, pattern.hessian.colour_count)
-    return pattern if colours <= _PAYING_COLOURS * pattern.shape[1] else None
+    return pattern if colours <= routing.MOST_COLOURS_PER_UNKNOWN * pattern.shape[1] else None
 
 
 def _with_every_row(

@@ -31,9 +31,9 @@ class Plan(NamedTuple):
         return first
 
 
-def dense_subsolver(h: Term, g: Term | None) -> Subsolver:
+def _dense_subsolver(h: Term, g: Term | None) -> Subsolver:
     """Return the best subsolver that factorises the Jacobian."""
-    # For a smooth `h`, Newton's method starts from the answer's neighbourhood; a barrier cannot.
+    # For a smooth `h`, prefer Newton's method: unlike an interior-point method, it can start warm.
     candidates = [Direct()] if h.is_smooth else [InteriorPoint()]
     return next((c for c in candidates if c._unsupported(h, g) is None), Newton())
 
@@ -41,15 +41,16 @@ def dense_subsolver(h: Term, g: Term | None) -> Subsolver:
 def _warm_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
     """Return the best subsolver that factorises, for a sequence of similar models.
 
-    An active set pays where solutions tend to be vertices. That needs a residual for each slot, and
-    no linear objective, whose minimum the curvature of `c` usually holds.
+    The active-set method is best where solutions tend to be vertices. That needs at least as many
+    residuals as unknowns, auxiliary ones included. It also rules out a linear part in `h`, since
+    the minimum is then usually set by the curvature of `c`.
     """
     (m, n), fitting = c.shape, c.pattern is None and not h.function._has_linear_part
     if fitting and not h.is_smooth and ActiveSet()._unsupported(h, g) is None:
         slots = n + jax.eval_shape(h.plq).cost.size
         if slots <= min(m, routing.MOST_SLOTS):
             return ActiveSet()
-    return dense_subsolver(h, g)
+    return _dense_subsolver(h, g)
 
 
 def is_small(m: int, n: int) -> bool:
@@ -60,9 +61,7 @@ def is_small(m: int, n: int) -> bool:
 def fits_densely(c: SmoothMap) -> bool:
     """Tell whether a subsolver that factorises has small enough arrays."""
     m, n = c.shape
-    few = n < routing.FEWEST_UNKNOWNS_FOR_PRODUCTS
-    limit = routing.MOST_FORCED_ENTRIES if few else routing.MOST_DENSE_ENTRIES
-    return c.pattern is not None or n * (m + n) <= limit
+    return c.pattern is not None or is_small(m, n) or n * (m + n) <= routing.MOST_DENSE_ENTRIES
 
 
 def _factorizing(c: SmoothMap, subsolver: Subsolver) -> Plan:
@@ -82,7 +81,7 @@ def exact_subsolver(c: SmoothMap, h: Term, g: Term | None) -> Subsolver:
     if h.function._is_linear and c.has_products:
         return ProximalStep()
     if fits_densely(c) or not c.has_products:
-        return dense_subsolver(h, g)
+        return _dense_subsolver(h, g)
     return FastGradient(max_steps=100_000)
 
 
@@ -111,4 +110,4 @@ def plan(c: SmoothMap, h: Term, g: Term | None, chosen: Subsolver | None) -> Pla
     if n < routing.FEWEST_UNKNOWNS_FOR_PRODUCTS or c.pattern is not None or not c.has_products:
         return _factorizing(c, _warm_subsolver(c, h, g))
     # One dense solve costs about as much as `n` products.
-    return Plan(free(max_steps=n), dense_subsolver(h, g))
+    return Plan(free(max_steps=n), _dense_subsolver(h, g))

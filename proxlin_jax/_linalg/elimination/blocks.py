@@ -5,18 +5,17 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from ..._core import routing
 from ..._core.numerics import sum_of_products
 from ..._runtime.sharding import varying
 
-# Up to this order, a loop over the pivots costs far more to run than it saves in compiling.
-_MOST_UNROLLED = 8
-
 
 def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None = None) -> jax.Array:
-    """Return `L⁻¹ [I, *others]`, where `L Lᵀ` has the upper triangle of `matrices`.
+    """Return `L⁻¹ [I, *others]`, where `L Lᵀ = matrices`. Only their upper triangles are read.
 
-    It is not finite unless that is positive definite, or its negative pivots are to be modified.
-    The row of a modified pivot has its sign changed, which marks it and leaves `L Lᵀ` as it is.
+    The result is not finite for a matrix that is not positive definite. But if `modify` is true, a
+    negative pivot is replaced by its modulus. Its row of the result is then negated as a mark,
+    which does not change `L Lᵀ`.
     """
 
     def root(pivot: jax.Array) -> jax.Array:
@@ -27,11 +26,9 @@ def whitened(matrices: jax.Array, *others: jax.Array, modify: jax.Array | None =
 
     n = len(matrices)
     identity = jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype)[..., None], matrices.shape)
-    rows, index = (
-        jnp.concatenate([matrices, identity, *others], axis=1),
-        jnp.arange(n)[:, None, None],
-    )
-    if n <= _MOST_UNROLLED:
+    rows = jnp.concatenate([matrices, identity, *others], axis=1)
+    index = jnp.arange(n)[:, None, None]
+    if n <= routing.LARGEST_UNROLLED_BLOCK:
         done: list[jax.Array] = []
         for k in range(n):
             row = functools.reduce(jnp.subtract, (above[k] * above for above in done), rows[k])

@@ -16,14 +16,14 @@ from jax.scipy.linalg import cho_solve
 from ..._core.numerics import MOST_FUSED_TERMS, sum_of_products
 from ..._runtime.sharding import varying
 from ..._tracing.fusion import stored
-from ..indexing import combine_at, ranks, take
+from ..indexing import combine_at, pairs_within, ranks, sources_of, take
 from ..pattern import Pattern
 from .base import OnDevice, Parts
 from .blocks import times, transposed_times, whitened
 
-# The pairs of blocks of `Z` that stay in the cache together.
+# `Zᵀ Z` is summed in rounds of about this many pairs of blocks, so that a round fits in the cache.
 _MOST_AT_ONCE = 4096
-# LAPACK multiplies this much faster than the rest.
+# A multiplication in LAPACK's dense Cholesky is this many times faster than one elsewhere.
 _DENSE_SPEED = 30
 
 
@@ -34,11 +34,14 @@ class _Factor(NamedTuple):
 
 
 class Schur(OnDevice):
-    """`blocks` numbers each unknown's block, apart for those that are `kept` and for the rest.
+    """The factorisation. The unknowns marked in `kept` form `C`, and the others form `D`.
+
+    `blocks` gives the block of each unknown, numbered from 0 within each of the two sets. After
+    padding, `D` has `d` blocks of `p` unknowns, and `C` has `c` blocks of `q` unknowns.
 
     Attributes:
-        order: That of the complement.
-        density: The share of its blocks that `Zᵀ Z` could fill.
+        order: The order of the complement.
+        density: The fraction of its blocks that `Zᵀ Z` could fill.
     """
 
     title = "Schur complement, on the device"
@@ -85,9 +88,7 @@ class Schur(OnDevice):
     @functools.cached_property
     def _unknown(self) -> np.ndarray:
         """The unknown at each position, or else `n`."""
-        unknown = np.full(self._p * self._d + self.order, self._position.size)
-        unknown[self._position] = np.arange(self._position.size)
-        return unknown
+        return sources_of(self._position, self._p * self._d + self.order)
 
     @functools.cached_property
     def _padding(self) -> np.ndarray:
@@ -100,10 +101,7 @@ class Schur(OnDevice):
     @functools.cached_property
     def _schedule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pair the links of each eliminated block, and group the pairs by where they add up."""
-        links = np.arange(self._left.size)
-        counts = np.searchsorted(self._left, self._left, side="right") - links
-        first = np.repeat(links, counts)
-        second = first + ranks(first)
+        first, second = pairs_within(self._left)
         targets = self._right[first] * self._c + self._right[second]
         sizes = np.bincount(targets)
         usual = first.size // np.count_nonzero(sizes)
@@ -112,7 +110,7 @@ class Schur(OnDevice):
         rounds = -(-groups.sum() * width // _MOST_AT_ONCE)
         shape = rounds, -(-groups.sum() // rounds), width
         slots = (np.cumsum(groups) - groups)[targets] * width + ranks(targets)
-        left, right = np.full((2, *shape), links.size, np.int32)
+        left, right = np.full((2, *shape), self._left.size, np.int32)
         left.flat[slots], right.flat[slots] = first, second
         destinations = np.zeros(shape[:2], np.int32)
         destinations.flat[slots // width] = targets

@@ -6,21 +6,22 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.numerics import inner
-from ..._linalg.curvature import Curvature
 from .line_search import Filter, Measures
-from .region import Region
+from .region import Evaluation, Region
 
 
 class Memory(NamedTuple):
-    """The rest of the primal-dual point, and what steers the steps.
+    """The primal-dual point apart from `x` and `w`, and the method's own state.
 
     Attributes:
-        distances: To the bounds, kept apart from `x` and `s` so that they can be far smaller.
+        s: The slacks.
+        distances: The distances to the bounds. They are stored, and not computed from `x` and `s`,
+            so that they can fall below the rounding error of those.
         z: The bounds' multipliers.
         rows: The size of each entry of `c` at the start. The first is the unit of the objective.
-        shift: The last that the Hessian needed.
-        idle: The steps at the least gap that have failed to halve the `error`.
-        weights: Penalties for which the point would be a solution.
+        shift: The last nonzero shift that the Newton matrix needed.
+        idle: The number of steps in a row, at the least gap, that have failed to halve the `error`.
+        weights: Penalty weights that exceed the multipliers, and so make the penalty exact.
         first: The objective and the violation at the start.
     """
 
@@ -47,15 +48,9 @@ def blank_memory(region: Region) -> Memory:
     return Memory(c, bounds, bounds, zero, c, empty, zero, zero, none, none, none, c, first)
 
 
-def first_memory(
-    region: Region,
-    at: tuple[jax.Array, jax.Array],
-    terms: jax.Array,
-    curvature: Curvature,
-    margin_and_gap: tuple[float, float],
-) -> Memory:
-    """Measure the entries of `c`, and put the slacks and the multipliers on the central path."""
-    (x, c), (margin, gap) = at, margin_and_gap
+def first_memory(region: Region, at: Evaluation, margin: float, gap: float) -> Memory:
+    """Find a scale for each entry of `c`, and put the slacks and `z` on the central path."""
+    x, _, c, _, curvature, terms = at
     unit = terms[0] + inner(jnp.abs(curvature.diagonal()), region.sizes(x) ** 2) / 2
     rows = jnp.where(region.is_constraint, jnp.maximum(terms, jnp.abs(c)), unit)
     rows = jnp.where(rows > 0, rows, 1)

@@ -18,13 +18,13 @@ from .direction import Direction, direction
 from .line_search import Filter, Measures, Search, line_search
 from .memory import Memory, blank_memory, first_memory
 from .parameter import Errors, errors_at, least_gap, lowered, raised
-from .region import Region
+from .region import Evaluation, Region
 from .success import exact_weights, passes
 
 
 @dataclasses.dataclass(frozen=True)
 class Barrier(Method):
-    """It ends in success only where the default method's test passes. `value` is `f`."""
+    """The barrier method. It uses the default method's test of success, and its `value` is `f`."""
 
     def _init(self, problem: Composite, key: jax.Array | None) -> State:
         region, x = Region(problem), problem.start()
@@ -34,7 +34,7 @@ class Barrier(Method):
         state = first_state(
             problem, x, unknown, problem.valid, step_size=unknown, _memory=memory, **rest
         )
-        # A pass tests a point and then leaves it, so the last takes no step.
+        # Each pass adds 1 to `steps`, but the last only tests its point. So start the count at −1.
         return dataclasses.replace(state, steps=state.steps - state.running)
 
     def _step(self, problem: Composite, state: State, tolerance: Tolerance) -> State:
@@ -44,14 +44,14 @@ class Barrier(Method):
         assert problem.c.hessian is not None
         hessian = jnp.nan_to_num(problem.c.hessian(x, w), posinf=0, neginf=0)
         curvature = Curvature(hessian, jnp.asarray(True), problem.c.hessian_pattern)
-        terms = jacobian.terms(region.sizes(x))
+        at = Evaluation(x, w, c, jacobian, curvature, jacobian.terms(region.sizes(x)))
         memory: Memory = when(
             state.steps < 0,
-            lambda _: first_memory(region, (x, c), terms, curvature, _margin_and_gap(problem)),
+            lambda _: first_memory(region, at, *_margin_and_gap(problem)),
             state._memory,
         )
         y = jnp.concatenate([x, memory.s])
-        errors = errors_at(region, (y, c, w), jacobian, terms, memory)
+        errors = errors_at(region, at, y, memory)
         error, stationarity = errors.largest, magnitude(errors.imbalance[: x.size])
         idle = (errors.gap <= 10 * least_gap(x)) & (memory.error / 2 < error) & (error < eps**0.25)
         memory = memory._replace(
@@ -67,7 +67,7 @@ class Barrier(Method):
         dual = jnp.where(region.is_inequality, jnp.minimum(w, 0), w)
         stationary = when(
             computed_once(state.running & (small | settled)),
-            lambda _: passes(problem, region, (x, c, dual), (jacobian, curvature), memory, limit),
+            lambda _: passes(problem, region, at._replace(w=dual), memory, limit),
             jnp.asarray(False),
         )
         feasible = errors.violation + errors.gap <= eps**0.5
@@ -75,20 +75,20 @@ class Barrier(Method):
 
         # 3. Lower the barrier, and find the Newton step.
         mu = lowered(region, errors, memory)
-        # Errors that are small only beside the start's objective call for a smaller unit.
+        # If the errors look small but the test fails, the unit taken from the start is too large.
         coarse = small & ~stationary
         memory = memory._replace(
             mu=mu,
             rows=memory.rows.at[0].multiply(jnp.where(coarse, constants.FINER_UNIT, 1)),
             filter=select((mu < memory.mu) | coarse, Filter.empty(x), memory.filter),
         )
-        step = direction(region, (y, c), (jacobian, curvature), errors, memory, stationary)
+        step = direction(region, at, y, errors, memory, stationary)
         pushed = stationary & (step.tries > 0) & (memory.pushes < constants.MOST_PUSHES)
         status = _status(state, memory, c, stationary & ~pushed)
 
         # 4. Go as far as the bounds and the filter allow.
         going = computed_once(state.running & (status == Status.RUNNING))
-        y, memory, search = _stepped(problem, (y, c), step, errors, memory, (going, pushed))
+        y, memory, search = _stepped(problem, y, c, step, errors, memory, going, pushed)
         operations += tally(c=1, hvp=problem.c.hessian_cost, inner_steps=1)
         operations += tally(search.trials, c=1) + tally(step.tries + 1, factorizations=1)
         return dataclasses.replace(
@@ -122,14 +122,19 @@ def _status(state: State, memory: Memory, c: jax.Array, succeeded: jax.Array) ->
 
 def _stepped(
     problem: Composite,
-    at: tuple[jax.Array, jax.Array],
+    y: jax.Array,
+    c: jax.Array,
     step: Direction,
     errors: Errors,
     memory: Memory,
-    flags: tuple[jax.Array, jax.Array],
+    going: jax.Array,
+    pushed: jax.Array,
 ) -> tuple[jax.Array, Memory, Search]:
-    """Search along the step from `(y, c)`. `flags` say whether to go, and whether it is a push."""
-    (y, c), (going, pushed), region = at, flags, Region(problem)
+    """Search along the step from `y`, and return the new `y`, the new memory, and the search.
+
+    The point moves only if `going`. A step that was `pushed` off a saddle bypasses the filter.
+    """
+    region = Region(problem)
     mu, rows, n, root = memory.mu, memory.rows, region.n, epsilon(y) ** 0.5
     share = jnp.clip(1 - mu * region.count / errors.unit, constants.TO_BOUNDARY, 1 - root)
     longest = region.longest(memory.distances, step.distances, share)
@@ -142,7 +147,7 @@ def _stepped(
     def measures(c: jax.Array, y: jax.Array, distances: jax.Array) -> Measures:
         return region.violation(c, y, rows), (c[0] - mu * jnp.sum(jnp.log(distances))) / rows[0]
 
-    # Rounding would hide what a very short step gains.
+    # Accept a very short step without the filter, since rounding would hide its gain.
     short = jnp.all(jnp.abs(step.y) < root * jnp.concatenate([region.sizes(y[:n]), rows]))
     search = line_search(
         lambda length: (measures(*(end := moved(length))), end[1:]),

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.numerics import epsilon, inner
-from ..._linalg.jacobians import Matrix
 from . import constants
 from .memory import Memory
-from .region import Region
+from .region import Evaluation, Region
 
 
 class Errors(NamedTuple):
     """The errors at a primal-dual point.
 
     Attributes:
-        unit: `F`, of which `dual` and `gap` are shares.
-        gradient: That of the Lagrangian in `y`, without the bounds. `imbalance` is with them.
+        unit: The unit `F` of the objective. `dual` and `gap` are divided by it.
+        gradient: The gradient of the Lagrangian in `y`, without the bounds' multipliers.
+        imbalance: The same gradient, with the bounds' multipliers.
     """
 
     unit: jax.Array
@@ -33,11 +33,9 @@ class Errors(NamedTuple):
         return jnp.maximum(self.dual, self.violation)
 
 
-def errors_at(
-    region: Region, at: tuple[jax.Array, ...], jacobian: Matrix, terms: jax.Array, memory: Memory
-) -> Errors:
-    """Measure them at `(y, c, w)`. `terms` is `|J|` times the sizes of the unknowns."""
-    (y, c, w), rows, z = at, memory.rows, memory.z
+def errors_at(region: Region, at: Evaluation, y: jax.Array, memory: Memory) -> Errors:
+    """Return the errors at the point `y = (x, s)`."""
+    (_, w, c, jacobian, _, terms), rows, z = at, memory.rows, memory.z
     forces = jnp.where(region.is_constraint, jnp.abs(w), constants.LEAST_UNIT) * rows
     unit = jnp.maximum(terms[0], jnp.max(forces))
     gradient = jnp.concatenate([jacobian.vjp(w), -w])
@@ -48,7 +46,7 @@ def errors_at(
 
 
 def least_gap(like: jax.Array) -> float:
-    """Return the gap below which rounding would set the steps."""
+    """Return the smallest useful gap. Below it, rounding error would dominate the steps."""
     return float(epsilon(like) ** 0.8)
 
 
@@ -68,7 +66,7 @@ def lowered(region: Region, errors: Errors, memory: Memory) -> jax.Array:
 def raised(
     region: Region, errors: Errors, memory: Memory, longest: jax.Array, pushed: jax.Array
 ) -> jax.Array:
-    """Raise `μ` where the bounds cut a step to `longest`, or a saddle point has been left."""
+    """Raise `μ` if the `longest` step within the bounds was short, or a saddle was `pushed` off."""
     mu, whole = memory.mu, errors.unit / region.count
     far = errors.violation > constants.FAR * jnp.maximum(memory.first[1], 1)
     higher = jnp.minimum(constants.RISE * mu, constants.MOST_GAP * whole)

@@ -14,13 +14,16 @@ import numpy as np
 import scipy.sparse
 
 from ..jaxprs import can_trace, equations, linearize
-from ..primitives import CALLBACKS, CALLS, compute, is_ref, opened, scan_counts
+from ..primitives import CALLBACKS, CALLS, compute, interpret, is_ref, opened, scan_counts
 from .index_sets import IndexSets
 from .rules import Value, dependence
 
-# After this many passes through a loop of unknown length, everything in it is taken to mix.
+# After this many passes through a loop of unknown length, assume that each of its results depends
+# on all of its operands.
 _MOST_PASSES = 30
 _NEVER_RUN = (*CALLBACKS, "platform_index")
+#: What `detect` raises if JAX cannot differentiate the function, or its pattern cannot be found.
+UNDETECTABLE = (TypeError, ValueError, NotImplementedError)
 
 
 class HiddenIndicesError(ValueError):
@@ -64,6 +67,10 @@ def _blank(aval: Any, array: Any = None) -> Value:
     return Value(sets, array if is_key else np.asarray(array, aval.dtype))
 
 
+def _literal(atom: Any) -> Value:
+    return _blank(atom.aval, atom.val)
+
+
 class _Propagation:
     """An interpreter that computes whatever is known, and the dependence of all the rest."""
 
@@ -74,26 +81,18 @@ class _Propagation:
         """Return a program's results. Nothing is kept from an earlier call of the same program."""
         jaxpr, constants = opened(program)
         captured = [_blank(v.aval, c) for v, c in zip(jaxpr.constvars, constants, strict=True)]
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*captured, *inputs), strict=True))
+        return interpret(jaxpr, [*captured, *inputs], self._apply, _literal)
 
-        def read(v: Any) -> Value:
-            return _blank(v.aval, v.val) if hasattr(v, "val") else values[v]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
-
-    def _apply(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _apply(self, equation: Any, *given: Value) -> list[Value]:
+        operands = list(given)
         name, params = equation.primitive.name, equation.params
         avals = [variable.aval for variable in equation.outvars]
         if name in CALLS:
             return self.run(params[CALLS[name]], operands)
         if all(operand.known is not None for operand in operands) and _can_run(equation):
             arrays = compute(equation, *(operand.known for operand in operands))
-            return list(
-                map(_blank, avals, arrays if equation.primitive.multiple_results else [arrays])
-            )
+            arrays = arrays if equation.primitive.multiple_results else [arrays]
+            return list(map(_blank, avals, arrays))
         if any(is_ref(variable.aval) for variable in equation.invars):
             # A mutable array may have come to hold anything.
             return _shaped([self.pool.whole()] * len(avals), avals)
@@ -148,16 +147,15 @@ class _Propagation:
             state, before = self._joined(state, advanced(state)), size(state)
             if size(state) == before:
                 return state
-        return _shaped(
-            dependence(self.pool, equation, operands), [v.aval for v in equation.outvars]
-        )
+        avals = [variable.aval for variable in equation.outvars]
+        return _shaped(dependence(self.pool, equation, operands), avals)
 
     def _scan(self, equation: Any, operands: list[Value]) -> list[Value]:
         (first, carried), params = scan_counts(equation), equation.params
         state, sequences = operands[first : first + carried], operands[first + carried :]
         stacks = [np.zeros(v.aval.shape, np.int32) for v in equation.outvars[carried:]]
         step: Any = functools.partial(self.run, params["jaxpr"])
-        # Unless the steps can differ by their indices, one pass through the body describes all.
+        # All iterations have the same pattern, unless they read known indices that can differ.
         if not any(map(_is_index, state + sequences)) and not equation.effects:
             step = self._summary(params["jaxpr"], operands, first, carried)
         for k in range(params["length"])[:: -1 if params["reverse"] else 1]:
@@ -169,7 +167,7 @@ class _Propagation:
         return [*state, *map(Value, stacks)]
 
     def _summary(self, body: Any, operands: list[Value], first: int, carried: int) -> Any:
-        """Return a function like the body of a `scan`, which only applies the body's pattern."""
+        """Detect the pattern of a `scan`'s body once, and return a function that applies it."""
         avals = [variable.aval for variable in opened(body)[0].invars]
         reached = {k for k, operand in enumerate(operands) if operand.sets.any()}
         while True:
