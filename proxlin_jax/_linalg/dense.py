@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from .._core.numerics import FEWEST_IN_BLOCKS, epsilon, sum_of_products, totals
-from .._runtime.control import when
+from .._runtime.control import cond, when
 from .._runtime.sharding import varying
 
 # Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
@@ -52,7 +52,8 @@ class Factor(NamedTuple):
         # Within a factor of `n`, this is the condition number of `gram` scaled to a unit diagonal.
         condition = jnp.sum(factor.inverse**2 * jnp.diagonal(gram))
         accurate = condition < epsilon(gram) ** -0.5
-        return when(~accurate, lambda _: cls._by_qr(columns, diagonal), factor)
+        # Unlike `when`, which is a loop, `cond` has a reverse mode. Standard errors need that.
+        return cond(~accurate, lambda _: cls._by_qr(columns, diagonal), factor)
 
     @classmethod
     def _by_qr(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
