@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.numerics import epsilon
+from ..._core.numerics import epsilon, inner, magnitude
+from ..._linearization.point import Point
 from ..._runtime.control import computed_once
 from . import constants
-from .state import Counters, Memory, Outcome, Purpose, Setup
+from .state import Counters, Local, Memory, Outcome, Purpose, Setup
 from .termination import count_idle, reason_to_stop
 
 
@@ -40,6 +41,50 @@ class Trial(NamedTuple):
     column_change: jax.Array | None
     turned: jax.Array
     remaining: jax.Array
+
+
+def compare(setup: Setup, memory: Memory, local: Local, trial: Point) -> tuple[Trial, jax.Array]:
+    """Return how the trial point compares with the model, and the linearisation error.
+
+    The reductions are sums of changes, entry by entry, so a huge residual does not drown the rest.
+    """
+    problem, point, h, change = setup.problem, local.point, setup.problem.h, None
+    error = _change(setup, point, trial) - local.image
+    error = jnp.where(jnp.abs(error) <= local.noise, 0, error)
+    actual = -h.change(point.c, local.image + error) - problem.g_change(point.x, trial.x)
+    second_order, size = inner(local.guess.w, error), magnitude(h.weights() * error)
+    # Among the many unknowns of a large problem, some always leap or lose their effect by chance.
+    if trial.jacobian is not None and not setup.is_large_and_sparse:
+        change = trial.jacobian.minus(point.jacobian).column_norms(h.weights())
+    return Trial(
+        value=problem.value(trial.x, trial.c),
+        defined=trial.is_finite,
+        norms=trial.norms,
+        actual=actual,
+        error=size,
+        second_order=second_order,
+        recoverable=memory.proposal.linear - actual - second_order,
+        as_predicted=~(size > 0),
+        column_change=change,
+        turned=jnp.asarray(False),
+        remaining=magnitude(trial.c) / magnitude(point.c),
+    ), error
+
+
+def _change(setup: Setup, point: Point, trial: Point) -> jax.Array:
+    """Return the change of `c`.
+
+    At the minimum of a smooth function its terms cancel, and `|J| |x|` says nothing of their
+    rounding. So over a tiny step the trapezoidal rule stands in (Hager and Zhang, 2005).
+    """
+    if not setup.problem.h.function._has_linear_part or point.curvature is None:
+        return trial.c - point.c
+    assert point.jacobian is not None
+    assert trial.jacobian is not None
+    step = trial.x - point.x
+    tiny = jnp.all(jnp.abs(step) <= epsilon(step) ** 0.45 * jnp.abs(point.x))
+    mean = (point.jacobian.jvp(step) + trial.jacobian.jvp(step)) / 2
+    return jnp.where(tiny, mean, trial.c - point.c)
 
 
 def judge(setup: Setup, memory: Memory, trial: Trial) -> Memory:
@@ -156,8 +201,8 @@ def _wants_correction(setup: Setup, memory: Memory, trial: Trial, ratio: jax.Arr
     more heavily damped step from the trial point may bring it back (Fletcher, 1982).
     """
     proposal, counters = memory.proposal, memory.counters
-    # Where steps have no bound, slow corrections would wander off into another basin.
-    contraction = constants.CONTRACTION if setup.is_large_and_sparse else constants.SHRINKING
+    sparse = setup.is_large_and_sparse
+    contraction = constants.SPARSE_CONTRACTION if sparse else constants.CONTRACTION
     promising = jnp.where(
         counters.corrections == 0,
         trial.recoverable > (1 - constants.GOOD) * proposal.predicted,
@@ -226,7 +271,7 @@ def _factor_for_first_order(memory: Memory, factor: jax.Array) -> jax.Array:
     proposal, most, growth = memory.proposal, constants.MOST_DAMPING_CHANGE, constants.GROWTH
     # This is 1 where the damping alone sets the step.
     excess = proposal.model_curvature / memory.damping
-    kept = jnp.maximum(factor, jnp.where(excess < 1 + constants.POOR, 1 / growth, 1))
+    kept = jnp.maximum(factor, jnp.where(excess < constants.DAMPING_DOMINATES, 1 / growth, 1))
     laboured = proposal.laboured & (excess > constants.SPARE_CURVATURE)
     factor = jnp.where(laboured, jnp.minimum(excess / growth, most), kept)
     # A warm start begins by repeating the last step, in proportion to `t`. Where the steps shrink

@@ -3,84 +3,138 @@
 `benchmarks/reliability/ablation.py` measures what is lost without each technique.
 """
 
-# The ratio test, of the actual reduction to the predicted one (Nocedal and Wright, section 4.1).
-ACCEPTABLE = 0.1  # Below this, a reduction is more likely luck than the model's doing.
-POOR, GOOD = 0.25, 0.75  # The textbook's limits for a shorter and a longer next step.
-ROUNDING = 4  # The rounding error of `c`, in spacings of its largest terms.
+# --- Acceptance: the ratio of the actual reduction to the predicted one ---
 
-# The damping, 1 / t.
-FIRST_DAMPING = 0.01  # As a share of the natural one: nearly a Gauss-Newton step.
-DRAWN_OUT_DAMPING = 1e-6  # A further factor for a sum of squares on a chain or a mesh.
-WARM_DAMPING = 1e6  # A warm start's is ignored above this multiple of that, as after a stall.
-GROWTH = 3.0  # After a rejection. Its inverse is the least fall after a good step.
-WILD, WILD_GROWTH = -100.0, 10.0  # If the ratio is below −100, the damping grows by 10 instead.
-FASTEST_FALL = 1e-3  # It must fall superlinearly for the steps to converge so.
+#: Below this ratio, a reduction is more likely luck than the model's doing.
+ACCEPTABLE = 0.1
+#: The limits for a shorter and for a longer next step (Nocedal and Wright, section 4.1).
+POOR, GOOD = 0.25, 0.75
 
-# The scale `D` of the unknowns (Moré, 1978).
-SCALE_MEMORY = 0.9  # Keeps damping an unknown just as it loses its effect.
-STALEST_SCALE = 1e6  # Beyond this multiple of its column, a remembered scale freezes the unknown.
-RELATIVE_SCALE = 5.0  # Doubling an unknown is damped like a change of `c` by this many lengths.
-MOST_RELATIVE_SCALE = 1e4  # As a multiple of the column, so that an unknown near 0 can leave it.
-VANISHED = 64.0  # Within this many spacings of its largest size, an unknown is tried at 0.
+# --- Acceptance: the damping, 1 / t ---
 
-# The bound on a step.
-LONGEST_MOVE = 10.0  # In multiples of an unknown, unless its column stays as it was.
-FEW_UNKNOWNS = 10  # With more, that limit grows in proportion.
-LEAST_EFFECT = 0.2  # A step may not leave a column with less than this share of its norm,
-MOST_REFUSALS = 6  # unless it insists this often.
-KINK = 100.0  # A column that changes this much faster than a failed step is long has met a kink,
-KINK_SCALE = 100.0  # and its scale grows by this, so that the other unknowns can go on.
+#: The first damping, as a share of the natural one. It gives nearly a Gauss-Newton step.
+FIRST_DAMPING = 0.01
+#: A further factor on the first damping, for a sum of squares on a chain or a mesh.
+DRAWN_OUT_DAMPING = 1e-6
+#: A warm start's damping is ignored above this multiple of the first damping, as after a stall.
+WARM_DAMPING = 1e6
+#: A rejection multiplies the damping by this, and a good step divides it by at least this.
+GROWTH = 3.0
+#: If the ratio is below −100, multiply the damping by 10 instead.
+WILD, WILD_GROWTH = -100.0, 10.0
+#: The least factor on the damping. It must fall superlinearly for the steps to converge so.
+FASTEST_FALL = 1e-3
 
-# The second-order correction.
-MOST_CORRECTIONS = 3  # More cost evaluations, and find no more solutions.
-CORRECTION_DAMPING = 30.0  # Each is damped this much more, so that it does not also advance.
-LARGEST_ERROR = 3.0  # In step norms. A larger linearisation error cannot be corrected.
-CONTRACTION = 0.5  # In a large sparse solve, each correction must halve `1 − ratio`.
+# --- Acceptance: the bound on a step ---
 
-# The curvature of `c`.
-CURVATURE_MATTERS = 0.1  # Use it once it is worth this share of the predicted reduction,
-SLOW_FALL = 0.2  # but not while a sum of squares loses this share a step (Fletcher and Xu, 1987).
-ROUGH_STEPS = 3  # Nor in a hot loop's first steps, whose residuals are no guide to the last ones.
-ESCAPE_SHARE = 0.1  # The first step from a saddle point aims at this share of the objective,
-ESCAPE_SHRINK = 100.0  # and each later pair, one for each sign, at this much less.
-MOST_ESCAPES = 10
-# Where the Hessian is dear, the hot loop goes without it for this long, since most fits end sooner.
+#: An unknown may move by this multiple of its size, or farther if its column does not change.
+LONGEST_MOVE = 10.0
+#: With more unknowns than this, `LONGEST_MOVE` grows in proportion.
+FEW_UNKNOWNS = 10
+#: Reject a step that leaves a column with less than this share of its norm, up to this many times.
+LEAST_EFFECT, MOST_REFUSALS = 0.2, 6
+#: An unknown has met a kink if a step fails, and its column's relative change is this many times
+#: the step's relative length.
+KINK = 100.0
+#: Its scale is then multiplied by this, so that the other unknowns can go on.
+KINK_SCALE = 100.0
+
+# --- Acceptance: the second-order correction ---
+
+#: More corrections of one step cost evaluations, and find no more solutions.
+MOST_CORRECTIONS = 3
+#: Each correction is damped this much more than the last, so that it does not also advance.
+CORRECTION_DAMPING = 30.0
+#: A linearisation error of more than this many step norms cannot be corrected.
+LARGEST_ERROR = 3.0
+#: Corrections go on only while each multiplies `1 − ratio` by at most this.
+CONTRACTION = 0.9
+#: The same in a large sparse solve. Its steps have no bound, and slow corrections would wander off.
+SPARSE_CONTRACTION = 0.5
+
+# --- Acceptance: when the model includes the curvature of `c` ---
+
+#: Use the curvature once it would change the predicted reduction by this share.
+CURVATURE_MATTERS = 0.1
+#: Do not use it while each step lowers a sum of squares by this share (Fletcher and Xu, 1987).
+SLOW_FALL = 0.2
+#: Do not use it in this many first steps of a hot loop, whose residuals are far from the last ones.
+ROUGH_STEPS = 3
+#: Where the Hessian is dear, a hot loop takes this many steps without it. Most fits end sooner.
 FEWEST_PLAIN_STEPS = 10
-NUDGE = 0.01  # It then breaks symmetries by an error of this share in its first step.
-FEWEST_NUDGED_STEPS = 3  # A fit that ends sooner may have started on a saddle point.
 
-# Stagnation. A pass without visible progress adds `WASTED` to a count, or 1 if it learnt something.
+# --- Scaling: the diagonal `D` (Moré, 1978) ---
+
+#: A scale falls by at most this factor in a step, so an unknown stays damped as its effect fades.
+SCALE_MEMORY = 0.9
+#: A remembered scale is at most this multiple of its column. More would freeze the unknown.
+STALEST_SCALE = 1e6
+#: Doubling an unknown is damped like a change of `c` by this multiple of its norm.
+RELATIVE_SCALE = 5.0
+#: The resulting scale is at most this multiple of the column, so an unknown near 0 can leave 0.
+MOST_RELATIVE_SCALE = 1e4
+#: An unknown is tried at 0 once it is below this many spacings of its largest size so far.
+VANISHED = 64.0
+
+# --- Step ---
+
+#: A subproblem's allowed error: shares of its reduction, and of the objective's rounding error.
+#: Further digits cost a factorising subsolver little, and a matrix-free one much.
+FACTORIZING_ACCURACY, MATRIX_FREE_ACCURACY = (0.1, 0.1), (0.1, 0.5)
+#: The share of the rounding error once `x` rests on kinks. Less would fit the noise in `c`.
+RESTING_ACCURACY = 2.0
+#: The first two steps from a saddle point, one for each sign, aim to gain this share of the
+#: objective. Each later pair aims at `ESCAPE_SHRINK` times less.
+ESCAPE_SHARE, ESCAPE_SHRINK, MOST_ESCAPES = 0.1, 100.0, 10
+#: If the derivatives at the start are undefined, try this many points beside it, one on each side.
+MOST_SAMPLES = 2
+
+# --- Termination ---
+
+#: A pass without visible progress adds this to the idle count, or 1 if it learnt something.
 WASTED = 10
-SETTLED = 3 * WASTED  # Enough for the damping to fall by 1e-9, which would show a hidden descent.
+#: At this count the point is tested. The damping has fallen by 1e-9, which would reveal a descent.
+SETTLED = 3 * WASTED
+#: At this count the solve gives up.
 STALLED = 10 * WASTED
-ACCEPTABLE_ERROR = 1e-4  # A settled point must pass the test to this, or to ∛ε if that is more.
-SLIGHT = 1e3  # A gain of fewer rounding errors than this, as along a kink, is no visible progress.
-CREEPING = 0.01  # Nor is this share of √rtol in a large sparse fit, whose points may recede.
-SHRINKING = 0.9  # A sequence that falls by this factor is still converging,
-GROWING = 10.0  # and a step that grows by this factor was held back by the damping.
-MOST_SAMPLES = 2  # The points beside a start, one on each side, that may lend it their derivatives.
+#: A gain of fewer rounding errors than this, as along a kink, is no visible progress.
+SLIGHT = 1e3
+#: In a large sparse fit, neither is a relative gain of `CREEPING √rtol`. Some unknowns of such a
+#: fit, like the far points of a scene, may recede for ever.
+CREEPING = 0.01
+#: While the steps shrink by this factor, they are still converging.
+SHRINKING = 0.9
+#: A step that grows by this factor was held back by the damping.
+GROWING = 10.0
 
-# The test of success.
-ROUNDING_AT_ZERO = 64.0  # That of an objective of 0 at `x = 0`, in ε² of its typical size.
-INACTIVE = 10.0  # An entry of `c` this much above all that counts cannot have a typical multiplier.
-LEAST_COUNTED = 1e-4  # The least share of a column that lies in entries which count, as a rule.
-TEST_PROBES, PROBE_MARGIN = 4, 10.0  # Their estimate of a norm is seldom too low by this factor.
+# --- Matrix-free solves ---
 
-# The normal equations.
-GRAM_DIGITS = 0.5  # They give a step only if it loses at most this share of its digits,
-GAIN_LEFT = 0.25  # and if changing one bound's status would add at most this share to its gain.
-MODEL_ERROR = 0.25  # An unknown may leap only if the model predicts the reduction to this share.
-LEAST_OVERLAP = 0.3  # `|Jⱼ|·|w|`, which the test reads, is seldom below this share of `‖Jⱼ‖ ‖w‖`.
+#: This many random products estimate each column's norm to about 20%.
+COLUMN_PROBES = 16
+#: The norms are estimated again after the Jacobian has changed by this share.
+MOST_DRIFT = 0.3
+#: The largest factor on the damping in one step, if the subsolver slows down as the damping falls.
+MOST_DAMPING_CHANGE = 30.0
+#: If the model's curvature is below this multiple of the damping, the damping alone sets the step.
+DAMPING_DOMINATES = 1.25
+#: The damping is raised for a slow subsolver only if the curvature is above this multiple of it.
+SPARE_CURVATURE = 10.0
+#: After this many steps a solve goes on with a dense Jacobian, which gives it the curvature of `c`.
+MOST_STEPS_BEFORE_DENSE = 30
+#: It also does so once its inner steps exceed the cost of one dense step by this many.
+SPARE_INNER_STEPS = 300
 
-# The accuracy of a subproblem, as shares of its reduction and of the objective's rounding error.
-FACTORIZING_ACCURACY = 0.1, 0.1  # Further digits cost a Newton-type subsolver little,
-MATRIX_FREE_ACCURACY = 0.1, 0.5  # and a first-order one much.
-RESTING_ACCURACY = 2.0  # At rest on kinks, a smaller second share would fit the noise in `c`.
+# --- The hot loop ---
 
-# Matrix-free solves.
-COLUMN_PROBES = 16  # They estimate each column's norm to about 20%.
-MOST_DRIFT = 0.3  # The relative change of the Jacobian after which they are repeated.
-MOST_DAMPING_CHANGE = 30.0  # For a subsolver whose cost grows as the damping falls.
-SPARE_CURVATURE = 10.0  # That damping may rise only if it is this far below the model's curvature.
-MOST_STEPS_BEFORE_DENSE = 30  # A solve that needs more lacks the curvature of `c`.
-SPARE_INNER_STEPS = 300  # What it may spend beyond the cost of one dense step.
+#: A step from the normal equations may lose at most this share of its digits.
+GRAM_DIGITS = 0.5
+#: Its active bounds are right if no single unknown could add more than this share to its gain.
+GAIN_LEFT = 0.25
+#: An unknown may exceed `LONGEST_MOVE` only if the model predicts the reduction to this share.
+MODEL_ERROR = 0.25
+#: `|Jⱼ|·|w|`, which the test of success reads, is seldom below this share of `‖Jⱼ‖ ‖w‖`.
+LEAST_OVERLAP = 0.3
+#: Where the Hessian is dear, the first step gets an error of this share, which breaks symmetries.
+NUDGE = 0.01
+#: A fit that ends in fewer steps than this may have started on a saddle point.
+FEWEST_NUDGED_STEPS = 3

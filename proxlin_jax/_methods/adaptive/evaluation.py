@@ -1,4 +1,4 @@
-"""Evaluating `c` with its derivatives, and comparing the result with the model entry by entry."""
+"""Evaluating `c` with the derivatives that a pass needs."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.counts import tally
-from ..._core.numerics import epsilon, inner, magnitude
 from ..._linalg.curvature import Curvature
 from ..._linalg.jacobians import Matrix
 from ..._linearization.point import Point
 from ..._linearization.smooth_map import SmoothMap
 from ..._runtime.control import when
-from .acceptance import Trial
 from .state import Local, Memory, Purpose, Setup
 
 
@@ -94,47 +92,3 @@ def evaluate_trial(setup: Setup, memory: Memory, local: Local, running: jax.Arra
         wanted & running, lambda _: c.matrix(request.x)[1:], (jacobian.times(1 / unit), tally(c=1))
     )
     return Evaluation(value, jacobian, None, operations)
-
-
-def compare(setup: Setup, memory: Memory, local: Local, trial: Point) -> tuple[Trial, jax.Array]:
-    """Return how the trial point compares with the model, and the linearisation error.
-
-    The reductions are sums of changes, entry by entry, so a huge residual does not drown the rest.
-    """
-    problem, point, h, change = setup.problem, local.point, setup.problem.h, None
-    error = _change(setup, point, trial) - local.image
-    error = jnp.where(jnp.abs(error) <= local.noise, 0, error)
-    actual = -h.change(point.c, local.image + error) - problem.g_change(point.x, trial.x)
-    second_order, size = inner(local.guess.w, error), magnitude(h.weights() * error)
-    # Among the many unknowns of a large problem, some always leap or lose their effect by chance.
-    if trial.jacobian is not None and not setup.is_large_and_sparse:
-        change = trial.jacobian.minus(point.jacobian).column_norms(h.weights())
-    return Trial(
-        value=problem.value(trial.x, trial.c),
-        defined=trial.is_finite,
-        norms=trial.norms,
-        actual=actual,
-        error=size,
-        second_order=second_order,
-        recoverable=memory.proposal.linear - actual - second_order,
-        as_predicted=~(size > 0),
-        column_change=change,
-        turned=jnp.asarray(False),
-        remaining=magnitude(trial.c) / magnitude(point.c),
-    ), error
-
-
-def _change(setup: Setup, point: Point, trial: Point) -> jax.Array:
-    """Return the change of `c`.
-
-    At the minimum of a smooth function its terms cancel, and `|J| |x|` says nothing of their
-    rounding. So over a tiny step the trapezoidal rule stands in (Hager and Zhang, 2005).
-    """
-    if not setup.problem.h.function._has_linear_part or point.curvature is None:
-        return trial.c - point.c
-    assert point.jacobian is not None
-    assert trial.jacobian is not None
-    step = trial.x - point.x
-    tiny = jnp.all(jnp.abs(step) <= epsilon(step) ** 0.45 * jnp.abs(point.x))
-    mean = (point.jacobian.jvp(step) + trial.jacobian.jvp(step)) / 2
-    return jnp.where(tiny, mean, trial.c - point.c)

@@ -17,11 +17,11 @@ from ..._subsolvers.model import Subsolver
 from ..base import Method, Phase, State, Tolerance, first_state
 from . import constants
 from .evaluation import evaluate_trial
-from .hot_loop import hot_round
-from .normal_equations import Normal, suits_normal_equations
-from .passes import Carried, Hot, reported, update
+from .hot_loop.normal_equations import Normal, suits_normal_equations
+from .hot_loop.rounds import hot_round
+from .passes import reported, update
 from .scaling import first_damping
-from .state import Purpose, Setup, Stored, blank_local, blank_memory
+from .state import Carried, Hot, Purpose, Setup, Stored, blank_local, blank_memory
 
 
 class _Handover(NamedTuple):

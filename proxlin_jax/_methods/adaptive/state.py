@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from ..._core import routing
 from ..._core.numerics import divide
+from ..._execution.bundles import Bundle
 from ..._linalg.curvature import Curvature
 from ..._linalg.sparse_factor import is_drawn_out
 from ..._linearization.point import Point
@@ -254,6 +255,30 @@ class Stored(NamedTuple):
     c: jax.Array
     guess: Dual
     image: jax.Array
+
+
+class Hot(NamedTuple):
+    """The part of the state that is small.
+
+    Attributes:
+        normal: The hot loop's `Normal` model at the current point, or None without that loop.
+        paused: Whether that loop is waiting for `examine`.
+        tally: The operations done so far.
+    """
+
+    memory: Memory
+    normal: Any
+    paused: jax.Array
+    status: jax.Array
+    tally: jax.Array
+
+
+class Carried(NamedTuple):
+    """All that the method keeps: a `Hot` as a bundle, and the dual point that it reports."""
+
+    hot: Bundle
+    local: Any  # `Stored` if there is a hot loop, and otherwise `Local`.
+    w: jax.Array
 
 
 def blank_memory(problem: Composite, x: jax.Array) -> Memory:

@@ -17,9 +17,9 @@ from ..._runtime.control import computed_once, select, when
 from ..._subsolvers.choice import is_small
 from ..._subsolvers.fast_gradient import BRISK_STEPS
 from ..._subsolvers.model import Accuracy, Guess, Model, Step
+from ..optimality import objective_size
 from . import constants
 from .matrix_free import search_for_descent, with_hessian_products
-from .optimality import objective_size
 from .scaling import snap_to_zero
 from .state import Dual, Local, Memory, Outcome, Proposal, Purpose, Setup
 

@@ -9,8 +9,7 @@ from ..._linalg.jacobians import Jacobian
 from ..._linearization.point import Scales
 from ..._runtime.control import when
 from ..base import is_unbounded
-from . import constants
-from .optimality import (
+from ..optimality import (
     Candidate,
     acceptable_error,
     is_global_minimum,
@@ -18,6 +17,7 @@ from .optimality import (
     secant_curvatures,
     with_row_terms,
 )
+from . import constants
 from .state import Local, Memory, Reason, Setup
 
 

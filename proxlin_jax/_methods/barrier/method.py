@@ -11,8 +11,8 @@ from ..._core.status import Status, first_status
 from ..._linalg.curvature import Curvature
 from ..._linearization.problem import Composite
 from ..._runtime.control import computed_once, select, when
-from ..adaptive.optimality import acceptable_error
 from ..base import Method, State, Tolerance, first_state
+from ..optimality import acceptable_error
 from . import constants
 from .direction import Direction, direction
 from .line_search import Filter, Measures, Search, line_search

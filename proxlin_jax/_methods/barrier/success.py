@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from ..._core.numerics import inner, magnitude
 from ..._linearization.point import Point, Scales
 from ..._linearization.problem import Composite
-from ..adaptive.optimality import Candidate, is_stationary
+from ..optimality import Candidate, is_stationary
 from ..penalty import penalized
 from .memory import Memory
 from .region import Evaluation, Region

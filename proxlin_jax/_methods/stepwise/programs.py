@@ -18,9 +18,10 @@ from ..._linalg.jacobians import Dense
 from ..._linearization.problem import Composite, checked_term
 from ..._runtime.cache import SMALL
 from ..._solution import Solution
-from ..adaptive import passes
 from ..adaptive.evaluation import Evaluation, evaluate, request_at_trial
+from ..adaptive.hot_loop import passes
 from ..adaptive.method import Adaptive
+from ..adaptive.passes import reported
 from ..adaptive.state import Setup
 from ..driver import Carry, Loop, Settings
 from .model import Answered, Outline, Query
@@ -151,7 +152,7 @@ def examine(given: Given, carry: Bundle, state: Bundle, answer: tuple[Any, ...])
     evaluation = evaluate(setup.problem.c, passes.examination(setup, hot, answer[0]))
     carried = last.state._memory._replace(hot=state)
     carried = passes.examine(setup, carried, evaluation, last.state.running)
-    return _stage(loop, setup, loop.record(last, passes.reported(last.state, carried)))
+    return _stage(loop, setup, loop.record(last, reported(last.state, carried)))
 
 
 @SMALL

@@ -11,16 +11,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.numerics import divide, epsilon, inner, irregular, magnitude
-from ..._functions.term import Term
-from ..._linalg.conjugate_gradients import Linear
-from ..._linalg.dense import Factor
-from ..._linalg.jacobians import Dense, Jacobian, Products
-from ..._linalg.norms import probe_norms
-from ..._linearization.point import Point, Scales
-from ..._linearization.problem import Composite
-from ..._linearization.smooth_map import SmoothMap
-from . import constants
+from .._core.numerics import divide, epsilon, inner, irregular, magnitude
+from .._functions.term import Term
+from .._linalg.conjugate_gradients import Linear
+from .._linalg.dense import Factor
+from .._linalg.jacobians import Dense, Jacobian, Products
+from .._linalg.norms import probe_norms
+from .._linearization.point import Point, Scales
+from .._linearization.problem import Composite
+from .._linearization.smooth_map import SmoothMap
+
+ROUNDING = 4  # The rounding error of `c`, in spacings of its largest terms.
+# If the objective is 0 at `x = 0`, its rounding error is this many ε² of its typical size.
+_ROUNDING_AT_ZERO = 64.0
+# Once rounding stops all progress, a point must pass the test to this, or to ∛ε if that is more.
+_ACCEPTABLE_ERROR = 1e-4
+# An entry of `c` this much larger than all the active ones cannot have a typical multiplier.
+_INACTIVE = 10.0
+# As a rule, at least this share of a column's norm lies in the active entries.
+_LEAST_COUNTED = 1e-4
+# The random products that estimate a norm. The estimate is seldom too low by `_PROBE_MARGIN`.
+TEST_PROBES, _PROBE_MARGIN = 4, 10.0
 
 
 class Candidate(NamedTuple):
@@ -58,7 +69,7 @@ class Candidate(NamedTuple):
         if curvature is not None:
             counted += inner(jnp.abs(curvature.diagonal() * x), jnp.abs(x))
         distance = jnp.maximum(jnp.abs(c) - epsilon(c) ** 0.5 * terms, 0)
-        return divide(constants.INACTIVE * counted, distance, jnp.inf)
+        return divide(_INACTIVE * counted, distance, jnp.inf)
 
     def sensitivity(self) -> jax.Array:
         """Return `|w|·|J||x| + |v|·|x|`, the effect of a relative change of `x`."""
@@ -68,10 +79,8 @@ class Candidate(NamedTuple):
     def rounding_error(self) -> jax.Array:
         """Return the change of the objective that rounding hides."""
         own = objective_size(self.h, self.scales, self.value)
-        own += (
-            constants.ROUNDING_AT_ZERO * epsilon(own) * self.scales.w * self.scales.c
-        )  # For 0 at 0.
-        return epsilon(own) * (constants.ROUNDING * self.sensitivity() + own)
+        own += _ROUNDING_AT_ZERO * epsilon(own) * self.scales.w * self.scales.c
+        return epsilon(own) * (ROUNDING * self.sensitivity() + own)
 
 
 def probes_rows(h: Term, jacobian: Jacobian) -> bool:
@@ -90,8 +99,8 @@ def with_row_terms(candidate: Candidate, jacobian: Jacobian) -> Candidate:
 
 def _probed(product: Linear, like: jax.Array) -> jax.Array:
     """Return what is almost surely above the norm of each row of a linear map."""
-    norms = probe_norms(product, like, jax.random.key(0), constants.TEST_PROBES)
-    return constants.PROBE_MARGIN * norms
+    norms = probe_norms(product, like, jax.random.key(0), TEST_PROBES)
+    return _PROBE_MARGIN * norms
 
 
 def objective_size(h: Term, scales: Scales, value: jax.Array) -> jax.Array:
@@ -101,7 +110,7 @@ def objective_size(h: Term, scales: Scales, value: jax.Array) -> jax.Array:
 
 def acceptable_error(rtol: jax.Array) -> jax.Array:
     """Return the tolerance for a point at which rounding allows no more progress."""
-    return jnp.maximum(rtol, max(constants.ACCEPTABLE_ERROR, epsilon(rtol) ** (1 / 3)))
+    return jnp.maximum(rtol, max(_ACCEPTABLE_ERROR, epsilon(rtol) ** (1 / 3)))
 
 
 def is_stationary(
@@ -132,11 +141,11 @@ def is_stationary(
     depth = jnp.sqrt(objective_size(h, scales, value))
     if h.function._has_linear_part:
         # An entry of `c` whose terms cancel to 0 has the rounding error of those terms.
-        depth += constants.ROUNDING * eps ** (1 / 6) * magnitude(root * point.x)
+        depth += ROUNDING * eps ** (1 / 6) * magnitude(root * point.x)
     invisible = divide(candidate.rounding_error(), jnp.abs(point.x))
     if not (h.is_smooth or h.function._has_linear_part):
         # Where an ignored entry fills a column, the scaling may be all that has kept `x` small.
-        expected = constants.LEAST_COUNTED * jnp.abs(value) / scales.c * point.norms
+        expected = _LEAST_COUNTED * jnp.abs(value) / scales.c * point.norms
         invisible = jnp.where(through_c < tolerance * expected, 0, invisible)
     rest = tolerance * (jnp.abs(v) + root * depth) + invisible
 
@@ -162,7 +171,7 @@ def _balanced_in_every_direction(
     columns = divide(jacobian.columns * errors, terms[:, None])
     # No error need exceed the terms that it cancels, and a larger one would drown the other rows.
     columns /= jnp.maximum(Dense(columns).row_maxima(), 1)
-    floor = divide(rest, terms, 1) + constants.ROUNDING * epsilon(terms)
+    floor = divide(rest, terms, 1) + ROUNDING * epsilon(terms)
     energy = Factor.of(columns, floor**2).energy(divide(residual, terms))
     return ~(energy > candidate.h.count + terms.size)
 
@@ -177,11 +186,11 @@ def is_global_minimum(problem: Composite, candidate: Candidate) -> jax.Array:
         # every direction, which a dense Jacobian gets, takes them as exact and so can fail there.
         if problem.g is None or not isinstance(candidate.point.jacobian, Dense):
             return jnp.asarray(False)
-        noise = constants.ROUNDING**2 * epsilon(c) * candidate.scales.terms
+        noise = ROUNDING**2 * epsilon(c) * candidate.scales.terms
         return jnp.all((jnp.abs(c) <= noise) & jnp.isfinite(noise) | (h.weights() == 0))
     zero = jnp.zeros_like(c)
     least = h.function._ignores_zeros or jnp.all(h.moreau(zero, zero, 1.0)[1] == 0)
-    rounding = constants.ROUNDING * epsilon(c) * candidate.sensitivity()
+    rounding = ROUNDING * epsilon(c) * candidate.sensitivity()
     return least & (candidate.value - h.value(zero) <= rounding) & jnp.isfinite(rounding)
 
 

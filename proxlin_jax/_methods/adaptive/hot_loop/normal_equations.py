@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.numerics import divide, epsilon, inner, irregular, magnitude
-from ..._linalg.curvature import Curvature
-from ..._linalg.dense import inverse_of, products_of_rows
-from ..._linalg.jacobians import Dense
-from ..._linearization.point import Sizes
-from ..._linearization.problem import Composite
-from ..._subsolvers.choice import is_small
-from . import constants
-from .acceptance import Trial
-from .state import Memory, Proposal, Setup
-from .step import graded, slight_damping, step_damping
+from ...._core.numerics import divide, epsilon, inner, irregular, magnitude
+from ...._linalg.curvature import Curvature
+from ...._linalg.dense import inverse_of, products_of_rows
+from ...._linalg.jacobians import Dense
+from ...._linearization.point import Sizes
+from ...._linearization.problem import Composite
+from ...._subsolvers.choice import is_small
+from ...optimality import ROUNDING
+from .. import constants
+from ..acceptance import Trial
+from ..state import Memory, Proposal, Setup
+from ..step import graded, slight_damping, step_damping
 
 
 def suits_normal_equations(problem: Composite) -> bool:
@@ -57,7 +58,7 @@ class Normal(NamedTuple):
     def rounding(self, memory: Memory) -> jax.Array:
         """Return the objective's rounding error, with `‖w‖ Σ ‖Jⱼ‖ |xⱼ|` for `|w|·|J||x|`."""
         w_size, c_size = self.sizes
-        terms = constants.ROUNDING * jnp.sum(memory.norms * jnp.abs(memory.x))
+        terms = ROUNDING * jnp.sum(memory.norms * jnp.abs(memory.x))
         return epsilon(terms) * w_size * (terms + c_size)
 
 
@@ -95,7 +96,7 @@ def compare(memory: Memory, old: Normal, new: Normal, value: jax.Array, norms: j
     actual = memory.value - value
     trapezoid = -jnp.sum(old.gradient * (old.units * d) + new.gradient * (new.units * d)) / 2
     # A huge residual that no step can move still rounds the difference of the values.
-    rounding = jnp.maximum(memory.rounding, constants.ROUNDING * epsilon(value) * memory.value)
+    rounding = jnp.maximum(memory.rounding, ROUNDING * epsilon(value) * memory.value)
     actual = jnp.where(jnp.abs(actual - trapezoid) <= rounding, trapezoid, actual)
     # Across a narrow valley, the best step in one unknown wins back most of what the error costs.
     gain = jnp.max(divide(new.gradient**2, 2 * _diagonal(new.matrix)))

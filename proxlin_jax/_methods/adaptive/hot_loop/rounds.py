@@ -8,12 +8,12 @@ member to do that, and evaluates it again instead.
 import jax
 import jax.numpy as jnp
 
-from ..._execution import lanes
-from ..._execution.bundles import Bundle
-from ..._runtime.control import cond, select, while_loop
-from .evaluation import Evaluation, with_hessian
-from .passes import Carried, descend, descends, examination, examine, examined_point
-from .state import Setup
+from ...._execution import lanes
+from ...._execution.bundles import Bundle
+from ...._runtime.control import cond, select, while_loop
+from ..evaluation import Evaluation, with_hessian
+from ..state import Carried, Setup
+from .passes import descend, descends, examination, examine, examined_point
 
 # The state, the last evaluation, whether the next pass descends, and whether there is a next pass.
 _Kept = tuple[Bundle, Evaluation, jax.Array, jax.Array]
