@@ -14,12 +14,10 @@ _ANY_DTYPE = (
     "batch_speed",
     "batch_one_core",
     "batch_gpufit",
-    "batch_no_kernel",
     "gpu_program",
     "batch_scaling",
     "gradient_speed",
     "photograph",
-    "inner_speed",
 )
 # These compare with answers that are known to more digits than float32 has.
 _FLOAT64 = (

@@ -11,20 +11,12 @@ import optimistix as optx
 import scipy.optimize
 
 import proxlin_jax as pl
-from proxlin_jax._execution.kernel import run_as_one_kernel
 
 from ..harness import Timed, compiled, eager, once, race
 from ..problems.fits import MODELS, NOISE, Model
 from ..report import Report
 
 _WIDTH = 2 * NOISE
-# Each loss, and the share of outliers in its data.
-LOSSES = {
-    "squares": (pl.SquaredL2(), 0.0),
-    "Huber": (pl.Huber(_WIDTH), 0.1),
-    "L1": (pl.L1Norm(), 0.1),
-    "minimax": (pl.LinfNorm(), 0.0),
-}
 # SciPy fits this many members, and its time is scaled to the whole batch.
 _SAMPLE = 1000
 _COLUMNS = "seconds", "compile seconds", "our speed-up", "share where our cost is no worse"
@@ -69,29 +61,9 @@ def _scipy(model: Model, ys: np.ndarray, **options: Any) -> Timed:
     return entry
 
 
-def _vmapped(members: dict[str, Callable[..., Any]], ys: np.ndarray) -> dict[str, Timed]:
-    """Compile each from empty caches, three times in turn, and keep the median time."""
-    runs: dict[str, list[Timed]] = {name: [] for name in members}
-    for _ in range(3):
-        for name, member in members.items():
-            jax.clear_caches()
-            runs[name].append(compiled(jax.vmap(member), ys))
-    return {name: sorted(run, key=lambda entry: entry.compile)[1] for name, run in runs.items()}
-
-
-def evaluations(model: Model, h: pl.ConvexFunction, ys: np.ndarray) -> Timed:
-    """Compile the evaluations of `c` and its Jacobian that the fits make, with nothing between."""
-
-    def member(y: jax.Array, count: jax.Array) -> jax.Array:
-        def again(_: jax.Array, last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            x = model.start + 1e-30 * (last[0][0] + last[1][0, 0])
-            return model.residual(x, y), jax.jacfwd(model.residual)(x, y).T
-
-        blank = y, jnp.stack([y] * 4)
-        return run_as_one_kernel(lambda: jax.lax.fori_loop(0, count, again, blank)[0][0])
-
-    counts = pl.batch(lambda y: pl.solve(model.residual, model.start, h, args=(y,)).counts.c)(ys)
-    return compiled(jax.vmap(member), ys, counts)
+def _vmapped(member: Callable[..., Any], ys: np.ndarray) -> Timed:
+    jax.clear_caches()  # So that no solver's compile time gains from another's tracing.
+    return compiled(jax.vmap(member), ys)
 
 
 def _compare(
@@ -102,7 +74,7 @@ def _compare(
     loops: dict[str, dict[str, Any]],
 ) -> None:
     model, h, ys = problem
-    entries = _vmapped({"vmap": ours(model, h), **peers}, ys)
+    entries = {name: _vmapped(f, ys) for name, f in {"vmap": ours(model, h), **peers}.items()}
     jax.clear_caches()
     entries = {"batch": eager(pl.batch(ours(model, h)), ys), **entries}
     race(*entries.values(), rounds=5)
@@ -117,9 +89,6 @@ def _compare(
         theirs = costs(entry)
         share = np.mean(~(costs(best)[: len(theirs)] > theirs * (1 + 10 * _tolerance())))
         report.row(name, entry.seconds, entry.compile, entry.seconds / best.seconds, f"{share:.2%}")
-    race(alone := evaluations(model, h, ys), rounds=5)
-    floor = alone.seconds / entries["vmap"].seconds
-    report.note(f"Evaluating `c` and its Jacobian takes {floor:.0%} of our time under `vmap`.")
 
 
 def main(report: Report) -> None:

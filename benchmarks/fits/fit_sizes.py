@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 import proxlin_jax as pl
 
-from ..harness import compiled, eager, race, scratch
+from ..harness import alone, compiled, eager, memory, race, scratch
 from ..report import Report
 
 # Unknowns and points. They lie on both sides of each size at which a fit changes its route.
@@ -80,6 +81,13 @@ def compare(unknowns: int, points: int) -> tuple[float, ...]:
     return 1e3 * ours.seconds, 1e3 * peer.seconds, ratio, excess, ours.compile
 
 
+def _peak_memory(points: int) -> float:
+    """Return the GiB that a process holds at its peak, beyond the data."""
+    t, y, start = problem(6, points)
+    jax.block_until_ready(fitted(t, y, start))
+    return memory() - (t.nbytes + y.nbytes) / 2**30
+
+
 def main(report: Report) -> None:
     """Time each size, and measure the working memory of the longest fit."""
     columns = "our ms", "SciPy's ms", "ratio", "our relative excess", "first call, s"
@@ -88,6 +96,12 @@ def main(report: Report) -> None:
         points = report.scaled(points, 5 * unknowns)
         report.row(unknowns, f"{points:,}", *compare(unknowns, points))
 
-    t, y, start = problem(6, report.scaled(1_000_000, 1000))
+    # The difference between two sizes leaves out the memory of JAX and of the compiler.
+    points = report.scaled(1_000_000, 1000)
+    fewer, more = (alone(_peak_memory, k * points) for k in (4, 8))
+    held = (more - fewer) * 2**30 / (4 * points)
+    t, y, start = problem(6, points)
     fit = compiled(lambda t, y: fitted(t, y, start).stderr, t, y)
-    report.note(f"Under `jit`, 6 unknowns take {scratch(fit) * 2**30 / t.size:.0f} bytes a point.")
+    reserved = scratch(fit) * 2**30 / points
+    report.note(f"With 6 unknowns a fit holds {held:.0f} bytes a point, beyond the data.")
+    report.note(f"Under `jit` it reserves {reserved:.0f}, for steps that it may never take.")

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.numerics import epsilon
 from .._core.status import Status
 from .._core.trees import PyTree, as_inexact, broadcast, ravel, unravel, without_derivative
+from .._execution.lanes import map_solves
 from .._functions.catalogue.sets import Box
 from .._linearization.chart import Chart
 from .._linearization.problem import Problem
@@ -83,9 +84,7 @@ def _search(plan: _Plan, problem: Problem, settings: Settings) -> tuple[PyTree, 
         return _outcome(plan.solve(problem._with(x0=start), settings), jnp)
 
     starts = _starts(plan, problem, settings.key)
-    # On a CPU, solves that ran together would all take as long as the one from the worst start.
-    together = None if jax.default_backend() == "cpu" else plan.count
-    return _winner(starts, jax.lax.map(attempt, starts, batch_size=together))
+    return _winner(starts, map_solves(attempt, starts))
 
 
 def _outcome(solution: Solution, xp: Any) -> _Outcome:

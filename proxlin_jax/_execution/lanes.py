@@ -24,6 +24,8 @@ _CPU_LANES, _ACCELERATOR_LANES = (64, 2**16), (2**17, 2**25)
 # While the last members finish, the idle lanes still compute. To keep that waste small on a CPU,
 # use few enough lanes that each gets this many members.
 _MEMBERS_PER_LANE = 4
+# `map_solves` keeps the states of at most this many solves in memory.
+_MOST_MAPPED = 256
 
 
 def while_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
@@ -47,6 +49,17 @@ def when(condition: jax.Array, update: Callable[[T, jax.Array], T], value: T) ->
         return update(value, wanted), jnp.zeros_like(wanted)
 
     return _loop(advance, (value, condition), once=True)
+
+
+def map_solves(function: Callable[[Any], T], inputs: Any) -> T:
+    """Map a function that calls a solve, such as the search for one end of a profile interval.
+
+    An accelerator runs the solves in lanes. A CPU runs them in turn: with so few members, its lanes
+    would mostly wait for the slowest.
+    """
+    count = len(jax.tree.leaves(inputs)[0])
+    together = None if jax.default_backend() == "cpu" else min(count, _MOST_MAPPED)
+    return cast(T, jax.lax.map(function, inputs, batch_size=together))
 
 
 def unless_batched(alone: Callable[[T], T], together: Callable[[T], T], value: T) -> T:

@@ -18,6 +18,7 @@ from jax.scipy.special import ndtri
 
 from .._core.numerics import divide, epsilon
 from .._core.status import Status
+from .._execution.lanes import map_solves
 from .._linearization.call import Call
 from .._linearization.problem import Problem
 from .._runtime.control import select, while_loop
@@ -148,8 +149,7 @@ def profile_ends(
     tasks = jnp.arange(2 * n)
 
     def one_round(_: Any, earlier: _End) -> _End:
-        ends: _End = jax.lax.map(lambda task: _search(solve, *given, earlier, task), tasks)
-        return ends
+        return map_solves(lambda task: _search(solve, *given, earlier, task), tasks)
 
     def end(task: jax.Array, found: _End) -> jax.Array:
         side, chosen = task // n, jnp.arange(n) == task % n

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -34,6 +35,18 @@ def is_tall(columns: jax.Array) -> bool:
     return isinstance(m, int) and m >= FEWEST_IN_BLOCKS and n <= _MOST_FUSED
 
 
+def by_column(
+    function: Callable[..., jax.Array], columns: jax.Array, *numbers: jax.Array
+) -> jax.Array:
+    """Apply an entrywise function to each column, and to its entry of each vector in `numbers`.
+
+    XLA stores a whole matrix that several sums read, but fuses single columns into those sums.
+    """
+    if is_tall(columns):
+        return jnp.stack(list(map(function, columns, *numbers)))
+    return function(columns, *(a[:, None] for a in numbers))
+
+
 class Factor(NamedTuple):
     """A positive definite matrix `L Lᵀ`, held as the lower triangular `L⁻¹`.
 
@@ -45,6 +58,12 @@ class Factor(NamedTuple):
     @classmethod
     def of(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
         """Factorise `Aᵀ A + diag(diagonal)`, without losing digits to its squared condition."""
+        return cls.of_recomputed(lambda: columns, diagonal)
+
+    @classmethod
+    def of_recomputed(cls, compute: Callable[[], jax.Array], diagonal: jax.Array) -> Self:
+        """Like `of`, for the columns that `compute` returns. They are stored only if QR is used."""
+        columns = compute()
         if not isinstance(rows := columns.shape[1], int) or rows < _FEWEST_ROWS_FOR_GRAM:
             return cls._by_qr(columns, diagonal)
         gram = _gram(columns) + jnp.diag(diagonal)
@@ -53,7 +72,7 @@ class Factor(NamedTuple):
         condition = jnp.sum(factor.inverse**2 * jnp.diagonal(gram))
         accurate = condition < epsilon(gram) ** -0.5
         # Unlike `when`, which is a loop, `cond` has a reverse mode. Standard errors need that.
-        return cond(~accurate, lambda _: cls._by_qr(columns, diagonal), factor)
+        return cond(~accurate, lambda _: cls._by_qr(compute(), diagonal), factor)
 
     @classmethod
     def _by_qr(cls, columns: jax.Array, diagonal: jax.Array) -> Self:

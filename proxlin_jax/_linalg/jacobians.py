@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from .._core.numerics import magnitude, norm, sum_of_products, total
+from .._core.numerics import magnitude, norm, sum_of_products, totals
 from .._tracing.fusion import stored
-from .dense import is_tall
+from .dense import by_column, is_tall
 from .sparse import Sparse
 
 
@@ -32,7 +32,9 @@ class Dense(NamedTuple):
 
     def vjp(self, w: jax.Array) -> jax.Array:
         """Return `Jᵀ w`."""
-        return total(self.columns * w, axis=1) if is_tall(self.columns) else self.columns @ w
+        if is_tall(self.columns):
+            return jnp.stack(totals(*(column * w for column in self.columns)))
+        return self.columns @ w
 
     def scaled(self, scale: jax.Array) -> Self:
         """Return the Jacobian with respect to `scale * x`."""
@@ -52,7 +54,7 @@ class Dense(NamedTuple):
 
     def row_maxima(self) -> jax.Array:
         """Return the largest modulus in each row."""
-        sizes = jnp.abs(self.columns)
+        sizes = self.absolute().columns
         return functools.reduce(jnp.maximum, sizes) if is_tall(sizes) else jnp.max(sizes, axis=0)
 
     def minus(self, other: Any) -> Self:
@@ -61,7 +63,7 @@ class Dense(NamedTuple):
 
     def absolute(self) -> Self:
         """Return `|J|`."""
-        return type(self)(jnp.abs(self.columns))
+        return type(self)(by_column(jnp.abs, self.columns))
 
     def terms(self, x: jax.Array) -> jax.Array:
         """Return `|J| |x|`."""

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from .._core.numerics import divide, epsilon, inner, irregular, magnitude
 from .._functions.term import Term
 from .._linalg.conjugate_gradients import Linear
-from .._linalg.dense import Factor
+from .._linalg.dense import Factor, by_column
 from .._linalg.jacobians import Dense, Jacobian, Products
 from .._linalg.norms import probe_norms
 from .._linearization.point import Point, Scales
@@ -168,11 +169,15 @@ def _balanced_in_every_direction(
     it would also hide a descent along a steep row's level set, or between two similar columns.
     """
     terms = jacobian.absolute().vjp(jnp.abs(candidate.w)) + jnp.abs(candidate.v) + rest
-    columns = divide(jacobian.columns * errors, terms[:, None])
+    inverse = divide(1, terms)
+
+    def relative(factor: ArrayLike) -> jax.Array:
+        return by_column(lambda a, k: a * errors * k * factor, jacobian.columns, inverse)
+
     # No error need exceed the terms that it cancels, and a larger one would drown the other rows.
-    columns /= jnp.maximum(Dense(columns).row_maxima(), 1)
+    limit = 1 / jnp.maximum(Dense(relative(1)).row_maxima(), 1)
     floor = divide(rest, terms, 1) + ROUNDING * epsilon(terms)
-    energy = Factor.of(columns, floor**2).energy(divide(residual, terms))
+    energy = Factor.of_recomputed(lambda: relative(limit), floor**2).energy(residual * inverse)
     return ~(energy > candidate.h.count + terms.size)
 
 

@@ -93,6 +93,26 @@ def test_sums_of_peaks_agree_with_scipy(count):
     assert_allclose(pl.least_squares(residual, start, args=(y,)).x, best.x, atol=1e-6)
 
 
+@pytest.mark.parametrize("length", [5000, 9000])
+def test_the_standard_error_of_a_long_fit_has_a_gradient(length):
+    t = np.linspace(0, 4, length)
+    y = 2 * t + 0.01 * np.sin(90 * t)
+    found = jax.grad(lambda y: pl.curve_fit(lambda t, a: a * t, t, y).stderr[0])(y)
+    # The error is ‖r‖ / (‖t‖ √(m − 1)), and the gradient of ‖r‖ is r / ‖r‖.
+    r = y - t * (t @ y) / (t @ t)
+    expected = r / (np.linalg.norm(r) * np.linalg.norm(t) * np.sqrt(length - 1))
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-13)
+
+
+@pytest.mark.parametrize("decades", [0, 6, 10])
+def test_a_long_fit_of_any_condition_gives_the_least_cost(decades):
+    rng = np.random.default_rng(decades)
+    a, b = conditioned(rng, 9000, 3, decades), rng.normal(size=9000)
+    solution = pl.least_squares(affine, np.zeros(3), args=(a, b))
+    best = np.linalg.lstsq(a, b, rcond=0)[0]
+    assert_allclose(solution.value, np.sum(affine(best, a, b) ** 2) / 2, rtol=1e-8)
+
+
 @given(seeds, st.sampled_from([1, 4, 20]))
 def test_an_inverse_is_nan_unless_the_matrix_is_definite(seed, n):
     a = np.random.default_rng(seed).normal(size=(n + 3, n))

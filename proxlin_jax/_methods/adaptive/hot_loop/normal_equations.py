@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._core.numerics import divide, epsilon, inner, irregular, magnitude
 from ...._linalg.curvature import Curvature
-from ...._linalg.dense import inverse_of, products_of_rows
+from ...._linalg.dense import by_column, inverse_of, products_of_rows
 from ...._linalg.jacobians import Dense
 from ...._linearization.point import Sizes
 from ...._linearization.problem import Composite
@@ -67,18 +67,19 @@ def summarize(
 ) -> tuple[Normal, jax.Array, jax.Array]:
     """Return the model at a point, the objective there, and the norms of the Jacobian's columns."""
     h, units = setup.problem.h, jnp.where(memory.scale > 0, memory.scale, 1)
-    columns = jacobian.columns * (1 / units)[:, None]
     if h.function._is_square:
-        columns, c = columns * h.weights(), c * h.weights()
+        columns = by_column(lambda a, k: a * k * h.weights(), jacobian.columns, 1 / units)
+        c = c * h.weights()
         matrix, square = products_of_rows(columns, columns), inner(c, c)
         length = jnp.where(square > 0, jnp.sqrt(square), 1)
-        normal = Normal(matrix, columns @ c, units, (length / 2, length))
+        normal = Normal(matrix, Dense(columns).vjp(c), units, (length / 2, length))
         return normal, square / 2, units * jnp.sqrt(_diagonal(matrix))
     # Far from the answer a robust loss is straight at most residuals, and Newton's step overshoots.
     # The secant of its gradient does not. That gets a share which fades with the step's length.
     w, tangent = jax.jvp(h.gradient, (c,), (jnp.ones_like(c),))
     secant = jnp.maximum(divide(w, c), tangent)
     share = jnp.minimum(divide(memory.proposal.norm, memory.length, 1), 1)
+    columns = jacobian.columns * (1 / units)[:, None]
     matrix = products_of_rows(columns, columns * (tangent + share * (secant - tangent)))
     normal = Normal(matrix, columns @ w, units, h.typical_scales(c))
     return normal, h.value(c), units * jnp.sqrt(columns**2 @ h.weights() ** 2)
