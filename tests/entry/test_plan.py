@@ -312,7 +312,7 @@ def test_graduation_samples_up_to_8_unknowns():
             method = pl.ProxLinear(1.0)  # It is the quickest to trace.
             return pl.least_squares(jnp.sin, x, loss="tukey", graduated=True, method=method).x
 
-        return "ceil" in primitives(fit, np.ones(n))
+        return "cumsum" in primitives(fit, np.ones(n))  # Only sampling ranks the residuals.
 
     assert draws_samples(8)
     assert not draws_samples(9)
