@@ -70,7 +70,7 @@ _REWRITES: dict[str, tuple[dict[str, Any], list[str]]] = {
         ["a million points", "36 unknowns"],
     ),
     "rerolling": (
-        {"_tracing.rerolling._FEWEST_EQUATIONS": np.inf},
+        {"_core.routing.FEWEST_OPERATIONS_TO_REROLL": np.inf},
         ["a Python loop over 30 peaks"],
     ),
 }

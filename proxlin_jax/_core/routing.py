@@ -66,6 +66,18 @@ DEAR_HESSIAN = 2**17
 #: is formed only up to this many unknowns in a residual, and this many colours.
 MOST_IN_A_CURVED_ROW, MOST_HESSIAN_COLOURS = 10, 24
 
+# --- The dense factorisation ---
+
+#: Up to this order, plain loops beat calls to LAPACK, and they let a solve become one CPU kernel.
+LARGEST_WITHOUT_LAPACK = 16
+#: Up to this order, a product of matrices is written out, and on an accelerator an inverse too.
+LARGEST_UNROLLED = 5
+#: From this many rows on, Cholesky is tried before QR. Reading the rows is then most of the cost,
+#: and QR reads them `n` times, whereas forming `Jᵀ J` reads them once.
+FEWEST_ROWS_FOR_CHOLESKY = 4096
+#: With at most this many long columns, a fused loop multiplies them faster than a library does.
+MOST_FUSED_COLUMNS = 12
+
 # --- The sparse factorisation ---
 
 #: Cyclic reduction takes a chain up to this width.
@@ -94,6 +106,14 @@ FEWEST_OPERATIONS_TO_REROLL = 300
 FEWEST_JOINED = 4
 #: A call to a jitted function is opened, to reroll its inside, if it has more operations than this.
 LONGEST_KEPT_CALL = 30
+
+# --- One CPU kernel ---
+
+#: From this size on, XLA may hand an operation to a library, which a kernel cannot call. The
+#: library then also multiplies matrices faster than products with vectors do.
+FEWEST_ENTRIES_FOR_LIBRARY = 4096
+#: The time to compile one kernel grows much faster than its number of operations.
+MOST_KERNEL_OPERATIONS = 12_000
 
 # --- What is compiled outside `jit` ---
 

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 
+from .._core import routing
 from .._runtime.sharding import varies
 from .._tracing.allow_lists import ARITHMETIC, CALLS, CONTROL_FLOW, has_plain_types
 from .._tracing.jaxprs import equations, hoist
@@ -26,10 +27,6 @@ from .._tracing.primitives import CALLBACKS
 T = TypeVar("T")
 
 _ALLOWED = ARITHMETIC | CALLS | CONTROL_FLOW
-# From this size on, XLA may hand an operation to a library, which the kernel could not call.
-_TOO_MANY_ENTRIES = 4096
-# The time to compile one function grows much faster than its length.
-_MOST_OPERATIONS = 12_000
 
 
 def takes_the_mark() -> bool:
@@ -49,7 +46,8 @@ def run_as_one_kernel(function: Callable[[], T], *, large: bool = False) -> T:
     if pure and (calls_host or (large and _runs_on_a_cpu())):
         # Run the members in turn. Under a plain `vmap`, those that have ended would go on working.
         return cast(T, jax.custom_batching.sequential_vmap(program)(stopped))
-    fits = pure and len(operations) <= _MOST_OPERATIONS and all(map(_fits, operations))
+    fits = pure and len(operations) <= routing.MOST_KERNEL_OPERATIONS
+    fits = fits and all(map(_fits, operations))
     if not fits or any(map(varies, captured)) or (bind := kernel_binder()) is None:
         return cast(T, program(stopped))
 
@@ -91,4 +89,5 @@ def _fits(equation: Any) -> bool:
         return False
     if name in ("clamp", "max", "min") and equation.outvars[0].aval.dtype.kind in "bc":
         return False  # XLA joins `max` and `min` into a clamp, which it emits only for reals.
-    return all(v.aval.size < _TOO_MANY_ENTRIES for v in (*equation.invars, *equation.outvars))
+    sizes = (variable.aval.size for variable in (*equation.invars, *equation.outvars))
+    return all(size < routing.FEWEST_ENTRIES_FOR_LIBRARY for size in sizes)

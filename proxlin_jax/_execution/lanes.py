@@ -2,7 +2,8 @@
 
 JAX runs a batched loop on every member until the last has ended. Here a few members run side by
 side in lanes, and a lane whose member has ended takes the next. Outside `vmap` these are plain
-loops. The lanes change no result, except by rounding.
+loops. The lanes change no result, except by rounding. A solve that is small enough to be one CPU
+kernel does not use them (see `kernel.py`).
 """
 
 import functools

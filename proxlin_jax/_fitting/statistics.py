@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._core import routing
 from .._core.arrays import is_concrete, padded_length
 from .._core.conversion import is_real
 from .._core.numerics import divide, epsilon
-from .._core.routing import MOST_ENTRIES_FOR_DENSE_ERRORS as _MOST_DENSE_ENTRIES
 from .._core.status import Status, first_status
 from .._entry.compiled import compiled, compiled_small
 from .._entry.solve import run
@@ -175,7 +175,7 @@ def _linearized_in_a_program(
 
 
 def _is_large(pattern: Pattern | None) -> bool:
-    return pattern is not None and math.prod(pattern.shape) > _MOST_DENSE_ENTRIES
+    return pattern is not None and math.prod(pattern.shape) > routing.MOST_ENTRIES_FOR_DENSE_ERRORS
 
 
 @compiled_small

@@ -10,29 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from .._core import routing
 from .._core.numerics import FEWEST_IN_BLOCKS, epsilon, sum_of_products, totals
 from .._runtime.control import cond, when
 from .._runtime.sharding import varying
 
-# Up to this order plain loops beat calls to LAPACK, and they let a solve become one kernel.
-_MOST_FOR_LOOPS = 16
-# Up to this order, unroll: a loop would spend more on copying its state than on arithmetic.
-_MOST_UNROLLED = 5
 # Up to this scaled condition number of `Aᵀ A`, its Cholesky factor keeps 12 digits.
 _MOST_INFLATION = 1e4
-# A library multiplies matrices with this many entries faster than products with vectors do.
-_FEWEST_FOR_LIBRARY = 4096
-# From this many rows on, try Cholesky before QR. Reading the rows is then most of the cost, and QR
-# reads them `n` times, whereas forming `Aᵀ A` reads them once.
-_FEWEST_ROWS_FOR_GRAM = 4096
-# With at most this many long columns, a fused loop multiplies them faster than a library does.
-_MOST_FUSED = 12
 
 
 def is_tall(columns: jax.Array) -> bool:
     """Tell whether products with these few long columns are better written out as sums."""
     n, m = columns.shape
-    return isinstance(m, int) and m >= FEWEST_IN_BLOCKS and n <= _MOST_FUSED
+    return isinstance(m, int) and m >= FEWEST_IN_BLOCKS and n <= routing.MOST_FUSED_COLUMNS
 
 
 def by_column(
@@ -64,7 +54,7 @@ class Factor(NamedTuple):
     def of_recomputed(cls, compute: Callable[[], jax.Array], diagonal: jax.Array) -> Self:
         """Like `of`, for the columns that `compute` returns. They are stored only if QR is used."""
         columns = compute()
-        if not isinstance(rows := columns.shape[1], int) or rows < _FEWEST_ROWS_FOR_GRAM:
+        if not isinstance(rows := columns.shape[1], int) or rows < routing.FEWEST_ROWS_FOR_CHOLESKY:
             return cls._by_qr(columns, diagonal)
         gram = _gram(columns) + jnp.diag(diagonal)
         factor = cls(jnp.eye(len(gram), dtype=gram.dtype)).times(gram)
@@ -78,7 +68,7 @@ class Factor(NamedTuple):
     def _by_qr(cls, columns: jax.Array, diagonal: jax.Array) -> Self:
         root = jnp.sqrt(diagonal)
         stacked = jnp.concatenate([columns, jnp.diag(root)], axis=1)
-        if root.size > _MOST_FOR_LOOPS:
+        if root.size > routing.LARGEST_WITHOUT_LAPACK:
             return cls._of_lower(jnp.linalg.qr(stacked.T, mode="r").T)
         # The orthonormal rows are `L⁻¹ stacked`, so their last block holds the inverse.
         return cls(_orthonormal_rows(stacked)[:, -root.size :] / root)
@@ -116,7 +106,7 @@ class Factor(NamedTuple):
     def times(self, middle: jax.Array) -> Self:
         """Factorise `L middle Lᵀ`. The factor is not finite unless that is positive definite."""
         n = len(middle)
-        if n > _MOST_FOR_LOOPS:
+        if n > routing.LARGEST_WITHOUT_LAPACK:
             lower = jnp.linalg.cholesky(middle)
             return type(self)(solve_triangular(lower, self.inverse, lower=True))
 
@@ -165,7 +155,7 @@ class Factor(NamedTuple):
         If `wanted` is false, return this factor unchanged and a zero direction.
         """
         factor, direction = self, jnp.zeros(len(matrix), matrix.dtype)
-        if len(matrix) > _MOST_FOR_LOOPS:
+        if len(matrix) > routing.LARGEST_WITHOUT_LAPACK:
             # Try LAPACK's plain Cholesky first. It is far faster, and enough if the sum is
             # definite.
             factor = when(wanted, lambda factor: factor.plus(matrix), factor)
@@ -175,7 +165,7 @@ class Factor(NamedTuple):
     def unwhiten(self, b: jax.Array) -> jax.Array:
         """Return `L b`."""
         n = len(b)
-        if n > _MOST_FOR_LOOPS:
+        if n > routing.LARGEST_WITHOUT_LAPACK:
             return solve_triangular(self.inverse, b, lower=True)
 
         def substitute(i: jax.Array, rows: jax.Array) -> jax.Array:
@@ -194,7 +184,7 @@ class Factor(NamedTuple):
 def inverse_of(matrix: jax.Array) -> jax.Array:
     """Invert a symmetric matrix. The result is NaN unless that is positive definite."""
     n = len(matrix)
-    if n > _MOST_FOR_LOOPS:
+    if n > routing.LARGEST_WITHOUT_LAPACK:
         factor = Factor(jnp.eye(n, dtype=matrix.dtype)).times(matrix).inverse
         return factor.T @ factor
 
@@ -212,7 +202,7 @@ def inverse_of(matrix: jax.Array) -> jax.Array:
 
     # Unroll only on an accelerator, which then fuses the sweeps. On a CPU, the fused code would
     # recompute the earlier sweeps for each entry.
-    if n > _MOST_UNROLLED:
+    if n > routing.LARGEST_UNROLLED:
         return -in_a_loop(matrix)
     return -jnp.asarray(jax.lax.platform_dependent(matrix, cpu=in_a_loop, default=unrolled))
 
@@ -237,7 +227,8 @@ def products_of_rows(a: jax.Array, b: jax.Array) -> jax.Array:
     For small matrices, use one matrix-vector product for each row of `b`. Under `vmap` that takes
     half the time.
     """
-    if len(b) > _MOST_FOR_LOOPS or not isinstance(a.size, int) or a.size >= _FEWEST_FOR_LIBRARY:
+    small = isinstance(a.size, int) and a.size < routing.FEWEST_ENTRIES_FOR_LIBRARY
+    if len(b) > routing.LARGEST_WITHOUT_LAPACK or not small:
         return _gram(a) if a is b else a @ b.T
     return jnp.stack([a @ row for row in b], axis=1)
 
@@ -260,9 +251,11 @@ class Modified(NamedTuple):
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
     """Return `a @ b`, without a library call if `a` has few rows or few columns."""
-    if len(b) <= _MOST_UNROLLED:
+    if len(b) <= routing.LARGEST_UNROLLED:
         return sum_of_products(a[:, :, None], b[None], 1)
-    return a @ b if len(a) > _MOST_FOR_LOOPS else jnp.sum(a[:, None, :] * b.T, axis=2)
+    if len(a) <= routing.LARGEST_WITHOUT_LAPACK:
+        return jnp.sum(a[:, None, :] * b.T, axis=2)
+    return a @ b
 
 
 def _gram(columns: jax.Array) -> jax.Array:

@@ -18,7 +18,6 @@ import scipy.sparse
 
 from .._core import routing
 from .._core.counts import tally
-from .._core.routing import LEAST_SAVING_BY_ENDS as _LEAST_SAVING
 from .._linalg.indexing import take
 from .._linalg.pattern import Pattern, colours_of
 from .._linalg.sparse import Sparse
@@ -65,7 +64,8 @@ def by_ends(
     jvp: Callable[[jax.Array], jax.Array], x: jax.Array, pattern: Pattern
 ) -> tuple[Sparse, jax.Array] | None:
     """Return the matrix of `jvp` and a tally, or None if this would not pay."""
-    if pattern.long.size or pattern.ragged or pattern.colour_count < _LEAST_SAVING * pattern.width:
+    few_colours = pattern.colour_count < routing.LEAST_SAVING_BY_ENDS * pattern.width
+    if pattern.long.size or pattern.ragged or few_colours:
         return None
     if (program := _split(jvp, x)) is None:
         return None
@@ -86,7 +86,7 @@ def by_ends(
     columns = scipy.sparse.vstack([columns, direct[is_direct]], "csr")
     colours = colours_of(columns)
     end_count, colour_count = int(ends.max()) + 1, int(colours.max()) + 1
-    if pattern.colour_count < _LEAST_SAVING * end_count * colour_count:
+    if pattern.colour_count < routing.LEAST_SAVING_BY_ENDS * end_count * colour_count:
         return None
 
     def product(number: jax.Array) -> jax.Array:

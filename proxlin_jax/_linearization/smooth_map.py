@@ -11,7 +11,6 @@ import numpy as np
 from .._core import routing
 from .._core.counts import tally
 from .._core.numerics import divide, epsilon
-from .._core.routing import MOST_PRODUCT_ENTRIES as _MOST_AT_ONCE
 from .._linalg.jacobians import Dense, Matrix, Products
 from .._linalg.pattern import Pattern
 from .._linalg.sparse import Sparse
@@ -126,7 +125,7 @@ class SmoothMap:
             y, jacobian, operations = plain.quick_dense(x)
         else:
             y, jvp = value_and_derivative(self._plain, x)
-            large = pattern.colour_count * y.size > _MOST_AT_ONCE
+            large = pattern.colour_count * y.size > routing.MOST_PRODUCT_ENTRIES
             reverse = by_reverse_mode(jvp, x, y, pattern) if large else None
             quick = reverse or (by_ends(jvp, x, pattern) if large else None)
             jacobian, operations = quick or _by_colours(jvp, x, pattern)
@@ -216,8 +215,9 @@ class SmoothMap:
 
             return entries if can_trace(entries, self._x, self._y) else None
         m, n = self.shape
+        large = isinstance(m, int) and m * n > routing.MOST_PRODUCT_ENTRIES
         modes: list[tuple[Any, Any]] = [
-            (_in_turn if isinstance(m, int) and m * n > _MOST_AT_ONCE else jax.jacfwd, jax.grad),
+            (_in_turn if large else jax.jacfwd, jax.grad),
             (jax.jacrev, jax.grad),
             (jax.jacfwd, jax.jacfwd),
         ]
@@ -248,7 +248,7 @@ def _compressed(jvp: Map, x: jax.Array, pattern: Pattern) -> tuple[jax.Array, ja
         units = pattern.long[:, None] == jnp.arange(m)
         long = jax.vmap(jax.linear_transpose(jvp, x))(units.astype(x.dtype))[0]
     jvp = with_short_sums_written_out(jvp, x)
-    if len(seeds) * m > _MOST_AT_ONCE:
+    if len(seeds) * m > routing.MOST_PRODUCT_ENTRIES:
         return jax.lax.map(jvp, seeds), long
     return _at_once(jvp, x, seeds), long
 

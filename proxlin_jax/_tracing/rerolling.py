@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import routing
-from .._core.routing import FEWEST_JOINED as _FEWEST_ALIKE
-from .._core.routing import FEWEST_OPERATIONS_TO_REROLL as _FEWEST_EQUATIONS
 from .alike import alike_groups, is_special
 from .allow_lists import can_batch
 from .graph import Operation, Value, flatten
@@ -24,7 +22,7 @@ def rerolled(function: Callable[[jax.Array], jax.Array], x: Any) -> Callable[[An
     """Return `function`, or a much shorter program with its values and derivatives, to rounding."""
     program, captured = hoist(function, x)
     length = _length(program.jaxpr)
-    if length < _FEWEST_EQUATIONS or program.jaxpr.effects:
+    if length < routing.FEWEST_OPERATIONS_TO_REROLL or program.jaxpr.effects:
         return function
 
     def graph(x: Any) -> tuple[list[Operation], list[Value]]:
@@ -69,7 +67,7 @@ class _Evaluation:
 
     def _apply(self, group: list[Operation]) -> None:
         first = group[0]
-        if len(group) < _FEWEST_ALIKE or not can_batch(first.equation) or is_special(first):
+        if len(group) < routing.FEWEST_JOINED or not can_batch(first.equation) or is_special(first):
             for operation in group:
                 self._apply_one(operation)
             return

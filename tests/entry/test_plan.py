@@ -9,7 +9,9 @@ import pytest
 import scipy.sparse
 
 import proxlin_jax as pl
+from proxlin_jax._execution.kernel import kernel_binder, run_as_one_kernel
 from proxlin_jax._fitting import statistics
+from proxlin_jax._linalg.dense import Factor, inverse_of, product, products_of_rows
 from proxlin_jax._linalg.elimination.blocks import whitened
 from proxlin_jax._linalg.pattern import Pattern, outliers
 from proxlin_jax._linearization.ends import by_ends
@@ -321,6 +323,41 @@ def test_graduation_samples_up_to_8_unknowns():
 def test_blocks_of_8_are_factorised_without_a_loop():
     assert "scan" not in primitives(whitened, np.ones((8, 8, 2)))
     assert "scan" in primitives(whitened, np.ones((9, 9, 2)))
+
+
+def test_lapack_factorises_from_order_17():
+    assert "cholesky" not in primitives(inverse_of, np.eye(16))
+    assert "cholesky" in primitives(inverse_of, np.eye(17))
+
+
+def test_a_product_of_order_5_is_written_out():
+    assert "reduce_sum" not in primitives(product, np.eye(5), np.eye(5))
+    assert "reduce_sum" in primitives(product, np.eye(6), np.eye(6))
+
+
+def test_cholesky_is_tried_before_qr_from_4096_rows():
+    assert "cholesky" not in primitives(Factor.of, np.ones((17, 4095)), np.ones(17))
+    assert "cholesky" in primitives(Factor.of, np.ones((17, 4096)), np.ones(17))
+
+
+def test_up_to_12_long_columns_are_multiplied_without_a_library():
+    def gram(columns):
+        return products_of_rows(columns, columns)
+
+    assert "dot_general" not in primitives(gram, np.ones((12, 8192)))
+    assert "dot_general" in primitives(gram, np.ones((13, 8192)))
+    assert "dot_general" in primitives(gram, np.ones((12, 8191)))
+
+
+@pytest.mark.skipif(kernel_binder() is None, reason="This JAX makes no kernel.")
+def test_a_kernel_has_at_most_12000_operations_on_fewer_than_4096_entries():
+    def is_kernel(count, size):
+        names = primitives(lambda y: run_as_one_kernel(lambda: sines(y, count)), np.ones(size))
+        return "proxlin_kernel" in names
+
+    assert is_kernel(12_000, 4095)
+    assert not is_kernel(12_001, 1)
+    assert not is_kernel(1, 4096)
 
 
 def sines(y, count):

@@ -45,7 +45,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_entries_are_those_of_the_dense_jacobian(name, monkeypatch):
-    monkeypatch.setattr("proxlin_jax._linearization.ends._LEAST_SAVING", 0)
+    monkeypatch.setattr("proxlin_jax._core.routing.LEAST_SAVING_BY_ENDS", 0)
     (model, applies), indices = MODELS[name], (EDGES, np.array([2, 0, 1]))
 
     def c(x, *indices):

@@ -69,7 +69,7 @@ def pattern_of(c):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_entries_are_those_of_the_dense_jacobian(name, monkeypatch):
-    monkeypatch.setattr("proxlin_jax._linearization.smooth_map._MOST_AT_ONCE", 0)
+    monkeypatch.setattr("proxlin_jax._core.routing.MOST_PRODUCT_ENTRIES", 0)
     c = flat(name)
     smooth = SmoothMap(c, jax.eval_shape(lambda: X), jax.eval_shape(c, X), pattern_of(c))
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import proxlin_jax as pl
 from benchmarks.problems import bundle_adjustment, sphere
 from benchmarks.problems.control import PROBLEMS
-from proxlin_jax._fitting import statistics as fit_statistics
 
 
 def control(name, intervals, first=None, **options):
@@ -177,7 +176,7 @@ def test_sparse_fit_of_sets_with_a_shared_rate(monkeypatch):
     y = model(t, 0.7, rng.uniform(1, 2, 30), 0) + rng.normal(0, 0.01, (30, 6))
     start = {"rate": 1, "heights": np.ones(30), "unused": 1}
     dense = pl.curve_fit(model, t, y, start)
-    monkeypatch.setattr(fit_statistics, "_MOST_DENSE_ENTRIES", 0)
+    monkeypatch.setattr("proxlin_jax._core.routing.MOST_ENTRIES_FOR_DENSE_ERRORS", 0)
     sparse = pl.curve_fit(model, t, y, start, sparse=True)
     assert_allclose(sparse.x["heights"], dense.x["heights"], rtol=1e-8)
     assert_allclose(sparse.covariance, dense.covariance, rtol=1e-6)

@@ -97,7 +97,7 @@ def test_random_loops_keep_their_derivatives(seed):
         # These loops are too short for `rerolled` to trouble with.
         program, captured = hoist(lambda x: plain(x, t, w), x)
         graph = flatten(program.jaxpr, [*map(Value, (*captured, x))], lambda _: False)
-        with mock.patch.object(rerolling, "_FEWEST_ALIKE", 2):
+        with mock.patch("proxlin_jax._core.routing.FEWEST_JOINED", 2):
             return rerolling._Evaluation().run(*graph)
 
     def derivatives(f):
