@@ -62,7 +62,8 @@ class Candidate(NamedTuple):
     def _plausible_multipliers(self) -> jax.Array:
         """Limit the multiplier of an entry far larger than all that counts in the objective.
 
-        It is an inactive constraint or piece, and however steep it is, it must excuse no gradient.
+        Such an entry is an inactive constraint or piece. If it is steep, a typical multiplier on it
+        would allow a large gradient to pass the test.
         """
         (x, c, _, _, curvature), terms = self.point, self.scales.terms
         counted = jnp.sum(jnp.abs(self.w) * terms + jnp.abs(self.w * c))
@@ -145,7 +146,8 @@ def is_stationary(
         depth += ROUNDING * eps ** (1 / 6) * magnitude(root * point.x)
     invisible = divide(candidate.rounding_error(), jnp.abs(point.x))
     if not (h.is_smooth or h.function._has_linear_part):
-        # Where an ignored entry fills a column, the scaling may be all that has kept `x` small.
+        # If inactive entries make up nearly all of a column, `x` may be small only because its
+        # scale was large. Then allow no gradient on the grounds that `x` is small.
         expected = _LEAST_COUNTED * jnp.abs(value) / scales.c * point.norms
         invisible = jnp.where(through_c < tolerance * expected, 0, invisible)
     rest = tolerance * (jnp.abs(v) + root * depth) + invisible
@@ -156,7 +158,7 @@ def is_stationary(
     balanced = jnp.all(jnp.abs(residual) <= through_c + rest)
     if isinstance(jacobian, Dense) and not h.function._has_linear_part:
         balanced &= _balanced_in_every_direction(candidate, jacobian, residual, multipliers, rest)
-    # An allowance that has overflowed would excuse anything.
+    # If the allowance has overflowed, any point would pass.
     return balanced & (gap <= most_gap) & jnp.isfinite(most_gap)
 
 
@@ -165,8 +167,8 @@ def _balanced_in_every_direction(
 ) -> jax.Array:
     """Tell whether the residual is `Jᵀ δw + e`, with `δw` about within `errors` and `e` in `rest`.
 
-    An error in one multiplier excuses a gradient only along that row of `J`. Taken entry by entry,
-    it would also hide a descent along a steep row's level set, or between two similar columns.
+    An error in one multiplier can explain a gradient only along that row of `J`. A test of each
+    entry on its own would miss a descent along a steep row's level set, or between similar columns.
     """
     terms = jacobian.absolute().vjp(jnp.abs(candidate.w)) + jnp.abs(candidate.v) + rest
     inverse = divide(1, terms)
@@ -174,7 +176,8 @@ def _balanced_in_every_direction(
     def relative(factor: ArrayLike) -> jax.Array:
         return by_column(lambda a, k: a * errors * k * factor, jacobian.columns, inverse)
 
-    # No error need exceed the terms that it cancels, and a larger one would drown the other rows.
+    # Cap each row's error at the size of the terms that it cancels. A larger one would swamp the
+    # other rows in the factorisation.
     limit = 1 / jnp.maximum(Dense(relative(1)).row_maxima(), 1)
     floor = divide(rest, terms, 1) + ROUNDING * epsilon(terms)
     energy = Factor.of_recomputed(lambda: relative(limit), floor**2).energy(residual * inverse)

@@ -53,7 +53,7 @@ def compare(setup: Setup, memory: Memory, local: Local, trial: Point) -> tuple[T
     error = jnp.where(jnp.abs(error) <= local.noise, 0, error)
     actual = -h.change(point.c, local.image + error) - problem.g_change(point.x, trial.x)
     second_order, size = inner(local.guess.w, error), magnitude(h.weights() * error)
-    # Among the many unknowns of a large problem, some always leap or lose their effect by chance.
+    # A large sparse solve has no bound on its steps, because some unknown would always break it.
     if trial.jacobian is not None and not setup.is_large_and_sparse:
         change = trial.jacobian.minus(point.jacobian).column_norms(h.weights())
     return Trial(
@@ -74,8 +74,9 @@ def compare(setup: Setup, memory: Memory, local: Local, trial: Point) -> tuple[T
 def _change(setup: Setup, point: Point, trial: Point) -> jax.Array:
     """Return the change of `c`.
 
-    At the minimum of a smooth function its terms cancel, and `|J| |x|` says nothing of their
-    rounding. So over a tiny step the trapezoidal rule stands in (Hager and Zhang, 2005).
+    Near the minimum of a smooth objective, `J` is about 0, so `|J| |x|` underestimates the rounding
+    error of a difference of values. For a tiny step, use the trapezoidal rule on `J` instead
+    (Hager and Zhang, 2005).
     """
     if not setup.problem.h.function._has_linear_part or point.curvature is None:
         return trial.c - point.c
@@ -141,12 +142,13 @@ def _ratio(memory: Memory, trial: Trial) -> jax.Array:
     """
     proposal, actual = memory.proposal, trial.actual
     ratio = jnp.where(proposal.predicted > 0, actual / proposal.predicted, -1)
-    ratio = jnp.where((proposal.predicted == 0) & ~proposal.solved, -jnp.inf, ratio)  # It gave up.
+    gave_up = (proposal.predicted == 0) & ~proposal.solved
+    ratio = jnp.where(gave_up, -jnp.inf, ratio)
     # Where rounding hides the predicted reduction, a step is good unless it visibly ascends.
     level = (proposal.flat | proposal.small) & (actual >= -memory.rounding)
     level &= proposal.flat & trial.as_predicted | ~(ratio > 0.5)
     ratio = jnp.where(level, jnp.where(trial.as_predicted, 1, 0.5), ratio)
-    # Such steps must not add up to an ascent from the start.
+    # Many such steps could add up to an ascent, so reject any point that is above the start.
     ceiling = memory.first_value + 4 * epsilon(actual) * jnp.abs(memory.first_value)
     ratio = jnp.where(memory.outside(trial.value) > ceiling, jnp.minimum(ratio, 0), ratio)
     return jnp.where(jnp.isfinite(actual) & trial.defined, ratio, -jnp.inf)
@@ -157,9 +159,11 @@ def _bound(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Tell whether an unknown leaps, and whether one loses its effect. Also return the new scale.
 
-    A leap may cross a pole or many periods, so it is rejected however good it looks, and that
-    unknown's scale is raised. An unknown whose column stays as it was enters `c` linearly, and may
-    move any distance. An unknown that loses its effect, on a plateau, may never regain it.
+    An unknown *leaps* if it moves by over `LONGEST_MOVE` times its size while its column changes by
+    over half. It may have crossed a pole or many periods, so the step is rejected whatever its
+    ratio, and that unknown's scale is raised. If the column does not change, the unknown enters `c`
+    linearly, and may move any distance. An unknown *loses its effect* if its column shrinks
+    sharply. It has then reached a plateau, which it might never leave.
     """
     proposal, change, no = memory.proposal, trial.column_change, jnp.asarray(False)
     if change is None:
@@ -170,7 +174,8 @@ def _bound(
     factor = jnp.where(at_kink & (ratio < constants.ACCEPTABLE), constants.KINK_SCALE, 1)
     # A damped unknown moves in inverse proportion to the square of its scale.
     raised = memory.scale * jnp.where(leaps, jnp.sqrt(excess), factor)
-    # A column may fall as much as the residuals do, and a model with curvature foresees its fall.
+    # Allow a column to shrink in proportion to the residuals. Skip this rule if the model has
+    # curvature, which predicts how the columns change.
     least = constants.LEAST_EFFECT * jnp.fmin(1, trial.remaining) * memory.norms
     refusable = (memory.counters.refusals < constants.MOST_REFUSALS) & ~memory.curved
     disables = jnp.any(trial.norms < least) & refusable & ~proposal.flat & ~proposal.small
@@ -189,7 +194,7 @@ def _excess(setup: Setup, memory: Memory, trial: Trial, ratio: jax.Array) -> jax
     # Among many unknowns, some start near 0 by chance.
     longest: Any = constants.LONGEST_MOVE * max(1, move.size / constants.FEW_UNKNOWNS)
     if problem.h.function._has_linear_part:
-        # The model has curvature, and may be exact.
+        # This model includes the curvature. If it predicts exactly, allow a far longer move.
         longest = jnp.where(jnp.abs(ratio - 1) < epsilon(ratio) ** 0.5, longest**4, longest)
     return move / size / longest
 
@@ -208,12 +213,13 @@ def _wants_correction(setup: Setup, memory: Memory, trial: Trial, ratio: jax.Arr
         trial.recoverable > (1 - constants.GOOD) * proposal.predicted,
         1 - ratio < contraction * (1 - memory.ratio),
     )
-    # A kink's penalty keeps the ratio middling, and so the steps short, unless that is corrected.
+    # Leaving a curved kink lowers the ratio of every step, which would keep the steps short. So
+    # unless `h` is a sum of squares, correct every step that is not good.
     poor = ratio < (constants.POOR if setup.problem.h.function._is_square else constants.GOOD)
     near = trial.error < constants.LARGEST_ERROR * proposal.norm
     sound = proposal.solved & (proposal.predicted > memory.rounding) & ~proposal.small
     allowed = (counters.corrections < constants.MOST_CORRECTIONS) & (ratio > -jnp.inf)
-    # Only an uncorrected step can be tested, so one must come before the solve gives up.
+    # The test of success needs an uncorrected step, so stop correcting just before a stall.
     allowed &= counters.idle < constants.STALLED - 2 * constants.WASTED
     return promising & poor & near & sound & allowed
 
@@ -231,7 +237,7 @@ def _wants_curvature(setup: Setup, memory: Memory, trial: Trial) -> jax.Array:
     effect = jnp.abs(trial.second_order)
     helps = effect > constants.CURVATURE_MATTERS * proposal.predicted
     if setup.has_hot_loop:
-        # There `second_order` includes `‖e‖²`, which outweighs `w·e` in a step that overshoots.
+        # In the hot loop `second_order` includes `‖e‖²`, which dominates if a step overshoots.
         helps &= (trial.actual > 0) & (memory.steps >= constants.ROUGH_STEPS)
         # It also includes the error of a robust loss's quadratic model, which fades by itself.
         if setup.spares_hessians or not problem.h.function._is_square:
@@ -246,11 +252,12 @@ def _wants_curvature(setup: Setup, memory: Memory, trial: Trial) -> jax.Array:
 def _damping(setup: Setup, memory: Memory, ratio: jax.Array, accepted: jax.Array) -> jax.Array:
     """Return the next damping (after Nielsen, 1999)."""
     damping, proposal, fall = memory.damping, memory.proposal, 1 / constants.GROWTH
-    # After a rejection it must be enough to shorten the step, however small it was.
+    # After a rejection, raise the damping at least to where it shortens the step.
     growth = jnp.where(ratio < constants.WILD, constants.WILD_GROWTH, constants.GROWTH)
     raised = jnp.fmax(growth * damping, (growth - 1) * proposal.model_curvature)
 
-    # After a good step it falls in proportion to the model's error, but little after a rejection.
+    # After a good step, lower it in proportion to the model's error. If the step before that was
+    # rejected, lower it only by `GROWTH`.
     fastest = jnp.where(memory.rejected, fall, constants.FASTEST_FALL)
     factor = jnp.minimum(jnp.maximum(2 * jnp.abs(1 - ratio), fastest), fall)
     factor = jnp.where(ratio > constants.GOOD, factor, jnp.where(ratio > constants.POOR, 1, 2))
@@ -259,7 +266,7 @@ def _damping(setup: Setup, memory: Memory, ratio: jax.Array, accepted: jax.Array
         # Near convergence, rejections are rounding noise. The damping must still fall, so that
         # the multipliers converge.
         accepted |= proposal.slight & (ratio > -jnp.inf)
-    # Less damping than is needed would only let rounding push `x` along directions without effect.
+    # Keep a floor. Below it, rounding errors would push `x` along directions that have no effect.
     needless = epsilon(ratio) ** 0.5 * proposal.model_curvature
     floor = jnp.where(proposal.flat & proposal.undamped, damping, jnp.minimum(needless, damping))
     relaxed = jnp.maximum(jnp.maximum(damping * factor, floor), 1e3 * jnp.finfo(ratio.dtype).tiny)
@@ -278,6 +285,6 @@ def _factor_for_first_order(memory: Memory, factor: jax.Array) -> jax.Array:
     # fast, as toward a sharp minimum, `t` must shrink with them.
     shrinking = growth * proposal.norm < memory.last_norm
     factor = jnp.where(shrinking & (excess > growth), jnp.minimum(excess, most), factor)
-    # Once the point is at rest, only the damping keeps its dual from being feasible.
+    # Once `x` has converged, the KKT residual is `damping * u`, so lower the damping quickly.
     factor = jnp.where(proposal.slight, 1 / most, factor)
     return jnp.where(proposal.solved, factor, growth)

@@ -31,7 +31,7 @@ class Evaluation(NamedTuple):
     tally: jax.Array
 
     def in_units(self, memory: Memory) -> "Evaluation":
-        """Return it for `unit * c`. The request's `w` has seen to the Hessian."""
+        """Return it for `unit * c`. The Hessian is scaled already, through the request's `w`."""
         if memory.unit is None:
             return self
         jacobian = self.jacobian and self.jacobian.times(memory.unit)
@@ -84,7 +84,7 @@ def evaluate_trial(setup: Setup, memory: Memory, local: Local, running: jax.Arra
         return Evaluation(c(request.x), None, None, tally(c=1))
     if not c.is_grey:
         return evaluate(c, request._replace(hessian=request.hessian & running))
-    # A grey box's Jacobian is dear, so a trial point that ascends borrows the current point's.
+    # A grey box's Jacobian is costly. If the objective has risen, reuse the current point's.
     unit, value = jnp.ones_like(memory.value) if memory.unit is None else memory.unit, c(request.x)
     rise = problem.value(request.x, unit * value) - memory.value
     wanted = (memory.purpose < Purpose.STEP) | (rise <= 2 * memory.rounding)

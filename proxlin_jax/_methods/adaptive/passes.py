@@ -70,7 +70,7 @@ def update(setup: Setup, carried: Carried, evaluation: Evaluation, running: jax.
     def test(_: object, __: jax.Array) -> tuple[jax.Array, jax.Array]:
         return succeeds(setup, memory, candidate_of(setup, memory, local, base.scales), jacobian)
 
-    # The test waits for the Hessian, where there is one that can show a saddle.
+    # If a Hessian is cheap, put off the test until there is one, so that it can reveal a saddle.
     ending, waiting = computed_once(running & (memory.reason != Reason.NONE)), no
     if local.point.curvature is not None and hessian_is_cheap(setup):
         waiting = ending & ~local.point.curvature.active & ~memory.proposal.negligible
@@ -91,7 +91,7 @@ def _measure(setup: Setup, memory: Memory, local: Local) -> tuple[Memory, Local,
     """Find the current point's scales and rounding errors."""
     problem, point, guess = setup.problem, local.point, local.guess
     h, scales = problem.h, Scales.at(problem.h, point)
-    # A factorisation finds the dual point of a quadratic or a nonsmooth `h` unaided.
+    # Guess the first dual point, unless the subsolver factorises and `h` is quadratic or nonsmooth.
     helps = setup.is_matrix_free or (h.is_smooth and not h.function._is_quadratic)
     if problem.warm is None and helps:
         w = jnp.where(is_starting(memory), h.subgradient_near(point.c), guess.w)

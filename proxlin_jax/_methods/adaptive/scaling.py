@@ -49,9 +49,9 @@ def first_damping(natural: jax.Array, warm: jax.Array, *, needed: bool) -> jax.A
 def _next_scale(setup: Setup, memory: Memory, scales: Sizes) -> jax.Array:
     """Return `D`: each unknown's effect on `c`, or more, with a fading memory (Moré, 1978).
 
-    By the columns alone, the unknown with the least effect would take the longest step. So far
-    from a fit, where `c` is long, `D` also damps each unknown's relative change. One that
-    started at 0 has no size to go by.
+    If `D` were just the columns' norms, the unknown with the least effect would take the longest
+    step. So `D` also damps each unknown's relative change, in proportion to the norm of `c`. That
+    is left out for an unknown that started at 0, whose size is unknown.
     """
     columns = scales.columns
     if setup.is_dense:
@@ -61,7 +61,8 @@ def _next_scale(setup: Setup, memory: Memory, scales: Sizes) -> jax.Array:
         relative = jnp.minimum(relative, constants.MOST_RELATIVE_SCALE * columns)
         columns = jnp.maximum(columns, relative)
     stalest = jnp.where(columns > 0, constants.STALEST_SCALE * scales.columns, jnp.inf)
-    # In a large problem, as for the far points of a scene, an effect may fade for good.
+    # A large sparse solve remembers no scales. There a column may shrink for good, as those of a
+    # scene's far points do.
     kept = 0 if setup.is_large_and_sparse else constants.SCALE_MEMORY
     faded = jnp.minimum(kept * memory.scale, stalest)
     scale = jnp.maximum(columns, jnp.where(memory.outcome == Outcome.ACCEPTED, faded, memory.scale))
@@ -71,7 +72,7 @@ def _next_scale(setup: Setup, memory: Memory, scales: Sizes) -> jax.Array:
 def snap_to_zero(z: jax.Array, memory: Memory) -> tuple[jax.Array, jax.Array]:
     """Put an unknown that has shrunk by all of its digits at 0. Return `z`, and the new `extent`.
 
-    Every relative test looks the same all the way down to a solution at 0, so only 0 can pass.
+    Near a solution at 0 the relative errors do not shrink, so only 0 itself can pass the test.
     """
     size, limit = jnp.abs(memory.x), constants.VANISHED * epsilon(z) * memory.extent
     vanished = jnp.abs(z) < jnp.minimum(limit, size)

@@ -141,7 +141,7 @@ def _proposal(setup: Setup, memory: Memory, model: Model, step: Step, scales: Sc
     size = w_size * jnp.where(columns > 0, columns, 1) + jnp.abs(step.v)
     held = jnp.abs(residual)
     if not (h.is_smooth or setup.is_matrix_free):
-        # On a kink, a factorisation's own residual is rounding, which only the test judges.
+        # At a kink the subsolver's residual is only rounding error, so count the damping's alone.
         held = jnp.where(step.solved, jnp.abs(model.damping * step.u), jnp.inf)
     if h.is_smooth and model.g is None:
         gradient = model.jacobian.vjp(h.gradient(model.c))
@@ -186,7 +186,7 @@ def graded(
     short, least_gain = magnitude(scales.columns * d) <= rtol * length, constants.SLIGHT * rounding
     if h.is_smooth and setup.is_large_and_sparse:
         least_gain += constants.CREEPING * jnp.sqrt(rtol) * objective
-        # Redundant unknowns drift on rounding errors for ever, so here a step's effect counts too.
+        # Rounding errors move redundant unknowns for ever, so a step with no gain counts as short.
         short |= offer <= rtol**2 * objective + jnp.where(rtol > 0, rounding, 0)
     nonnegative = h.function._ignores_zeros and (g is None or g.function._is_set)
     no = jnp.asarray(False)

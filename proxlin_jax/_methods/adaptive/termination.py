@@ -26,14 +26,15 @@ def count_idle(
 ) -> tuple[jax.Array, jax.Array]:
     """Return the new count of idle passes, and whether that shows the point to be settled.
 
-    A rejection, a shrinking step and a column that grows, as at the edge of a plateau, all show
-    that there is something left to learn. `norms` are those of the trial point's columns.
+    An idle pass counts for less if progress may still come: after a rejection, while the steps
+    shrink, or while a column grows, as at the edge of a plateau. `norms` are those of the trial
+    point's columns.
     """
     proposal, idle = memory.proposal, memory.counters.idle
     still = jnp.all(memory.z == memory.x)
     shrinking = proposal.norm < constants.SHRINKING * memory.last_norm
     learning = ~still & (~accepted | shrinking | jnp.any(norms > 2 * memory.norms))
-    # So does a step that grows as the damping falls.
+    # Progress may also come if the steps grow as the damping falls.
     learning |= ~still & (proposal.norm > constants.GROWING * memory.last_norm)
     if setup.is_matrix_free:
         learning |= _is_held_back(memory)
@@ -43,7 +44,7 @@ def count_idle(
 
 
 def _is_held_back(memory: Memory) -> jax.Array:
-    """Tell whether a matrix-free step, whose damping may be far above the natural one, hides more.
+    """Tell whether a matrix-free step would gain visibly more with the natural damping.
 
     A KKT residual `r` would gain `r² / natural` at the natural damping.
     """
@@ -88,7 +89,7 @@ def succeeds(
 ) -> tuple[jax.Array, jax.Array]:
     """Tell whether the test passes with the candidate's dual point, and whether with 0.
 
-    It is to `rtol` while progress is possible, and to an acceptable error once it is not.
+    The tolerance is `rtol` while progress is possible, and `acceptable_error` once it is not.
     """
     problem, (rtol, atol, *_) = setup.problem, setup.tolerance
     candidate, settled = with_row_terms(candidate, jacobian), memory.reason == Reason.SETTLED
@@ -101,7 +102,8 @@ def succeeds(
     curvature = candidate.point.curvature
     curvatures = jnp.zeros_like(candidate.v) if curvature is None else curvature.diagonal()
     passed = is_stationary(candidate, jacobian, curvatures, limit)
-    # A matrix-free test is normwise, so only a linear `h` can leave it without a scale.
+    # Without a Hessian, an unknown whose column vanishes has no scale, so estimate its curvature.
+    # A matrix-free test compares norms, and needs that estimate only if `h` has a linear part.
     if curvature is None and (not setup.is_matrix_free or problem.h.function._has_linear_part):
 
         def retest(_: jax.Array) -> jax.Array:

@@ -75,7 +75,8 @@ def summarize(
         normal = Normal(matrix, Dense(columns).vjp(c), units, (length / 2, length))
         return normal, square / 2, units * jnp.sqrt(_diagonal(matrix))
     # Far from the answer a robust loss is straight at most residuals, and Newton's step overshoots.
-    # The secant of its gradient does not. That gets a share which fades with the step's length.
+    # The secant weights `w / c` do not overshoot. So blend them in, by a share that falls with the
+    # length of the last step.
     w, tangent = jax.jvp(h.gradient, (c,), (jnp.ones_like(c),))
     secant = jnp.maximum(divide(w, c), tangent)
     share = jnp.minimum(divide(memory.proposal.norm, memory.length, 1), 1)
@@ -99,9 +100,10 @@ def compare(memory: Memory, old: Normal, new: Normal, value: jax.Array, norms: j
     # A huge residual that no step can move still rounds the difference of the values.
     rounding = jnp.maximum(memory.rounding, ROUNDING * epsilon(value) * memory.value)
     actual = jnp.where(jnp.abs(actual - trapezoid) <= rounding, trapezoid, actual)
-    # Across a narrow valley, the best step in one unknown wins back most of what the error costs.
+    # Estimate what a correction could gain by the best step in a single unknown.
     gain = jnp.max(divide(new.gradient**2, 2 * _diagonal(new.matrix)))
-    # A column that turns keeps its norm, so only a model that predicts well vouches for it.
+    # Only the columns' norms are known here, and a column can turn without changing its norm. So
+    # assume that the columns have changed unless the model predicted the reduction well.
     doubtful = ~(jnp.abs(actual - proposal.predicted) <= constants.MODEL_ERROR * proposal.predicted)
     return Trial(
         value=value,

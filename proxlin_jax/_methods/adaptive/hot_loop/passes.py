@@ -113,7 +113,8 @@ def examine(setup: Setup, carried: Carried, evaluation: Evaluation, running: jax
     def take_step(kept: tuple[Bundle, Stored], wanted: jax.Array) -> tuple[Bundle, Stored]:
         (memory, task, stationary), hot = given.open(), kept[0].open()
         correcting, task = memory.outcome == Outcome.CORRECTING, Task(*(wanted & t for t in task))
-        # The hot loop has let the scale fade already, and a trial point's sizes do not count.
+        # `descend` has already let the scale fade for this step, so do not do that again. For a
+        # correction, keep the sizes of the current point and ignore those of the trial point.
         unmoved = memory._replace(outcome=jnp.int32(Outcome.ADOPTED))
         measures = measured(setup, unmoved, scales, candidate.rounding_error())
         memory = select(correcting, memory, measures._replace(outcome=memory.outcome))
@@ -135,7 +136,7 @@ def _local(
     memory, correcting = hot.memory, hot.memory.outcome == Outcome.CORRECTING
     x, curved = jnp.where(correcting, memory.z, memory.x), examination(setup, hot, evaluation.c)[2]
     point, convex = evaluation.point(setup, memory, x, curved), ~curved
-    # Derivatives from beside the point come with the wrong `c`.
+    # If the derivatives were sampled beside `x`, use the value of `c` that was stored at `x`.
     point = point._replace(c=jnp.where(jnp.all(examined_point(hot) == x), point.c, stored.c))
     assert hot.normal is not None
     assert point.jacobian is not None
