@@ -1,5 +1,6 @@
 """The examples in the README and the manual, and what the manual says of the package."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -22,9 +23,8 @@ EXAMPLES = {
 
 @pytest.mark.parametrize(("code", "output"), EXAMPLES.values(), ids=EXAMPLES)
 @pytest.mark.slow(but=["README.md-0"])
-def test_example(code, output, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    with jax.enable_x64("jax_enable_x64" in code):
+def test_example(code, output, tmp_path, capsys):
+    with contextlib.chdir(tmp_path), jax.enable_x64("jax_enable_x64" in code):
         exec(code, {"__name__": "example"})
     assert capsys.readouterr().out == output
 

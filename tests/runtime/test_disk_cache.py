@@ -25,13 +25,13 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def compiles(compilations):
+def compiles(compiled_by_xla):
     """Return whether a call compiles, in what stands for a new process."""
 
     def run(vector=(3.0, 4.0), function=norm):
-        compilations.clear()
+        compiled_by_xla.clear()
         assert_allclose(Cache(1, on_disk=True)(function)(np.array(vector)), 5)
-        return any(name.startswith("jit(proxlin_") for name in compilations)
+        return any(name.startswith("jit(proxlin_") for name in compiled_by_xla)
 
     return run
 
@@ -127,6 +127,7 @@ def test_nothing_of_the_users_own_is_stored(folder, compiles):
 
 
 def test_the_folder_follows_the_users_settings(monkeypatch, tmp_path):
+    monkeypatch.setenv("PROXLIN_CACHE_DIR", "0")
     assert disk.folder() is None
     monkeypatch.delenv("PROXLIN_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
@@ -172,6 +173,12 @@ def test_a_gradient_outside_jit_reuses_the_compiled_solve(compilations):
     compilations.clear()
     assert_allclose(jax.grad(root)(np.float64(8)), 1 / 12)
     assert {name for name in compilations if "proxlin" in name} == {"jit(proxlin_differentiable)"}
+
+
+def test_a_load_from_the_disk_counts_among_the_compilations(folder, compilations):
+    for _ in range(2):
+        Cache(1, on_disk=True)(norm)(np.ones(2))
+    assert compilations.count("jit(proxlin_norm)") == 2
 
 
 def test_a_long_wait_says_that_it_is_compiling(monkeypatch, capsys):
