@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test test-slow lint bench notebooks reference
+.PHONY: demo test test-slow test-all lint bench notebooks reference
 
 demo: $(VENV)/.base
 	$(BIN)/python -m proxlin_jax
@@ -13,6 +13,10 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m "not quick"
+
+# Quicker than the two above in turn, because the tiers then share their compiled programs.
+test-all: $(VENV)/.test
+	$(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
