@@ -81,7 +81,14 @@ def stationary_point(f, constraints, start):
 
 
 def both_modes(f, p):
-    return jax.jit(lambda p: (jax.jacfwd(f)(p), jax.jacrev(f)(p)))(p)
+    """Return the Jacobian by forward and by reverse mode, from a program with one solve in it."""
+
+    def jacobians(p):
+        y, push = jax.linearize(f, p)
+        pull = jax.linear_transpose(push, p)
+        return jax.vmap(push, out_axes=1)(jnp.eye(p.size)), *jax.vmap(pull)(jnp.eye(y.size))
+
+    return jax.jit(jacobians)(p)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -146,7 +153,7 @@ def test_true_curvature_dual_and_hessian_of_the_value():
 
     @jax.jit
     def derivatives(p):
-        x, dual = jax.jacfwd(lambda p: (solution(p).x, solution(p).dual))(p)
+        x, dual = jax.jacfwd(lambda p: ((found := solution(p)).x, found.dual))(p)
         return x, dual, jax.hessian(lambda p: solution(p).value)(p)
 
     x, dual, hessian = derivatives(5.0)
@@ -165,16 +172,19 @@ def test_singular_solution_and_active_bound(h):
     assert_allclose(by_p[:2], 0.5, atol=0.05)
 
 
+@jax.jit
+@jax.jacfwd
+def slope_on_the_diagonal(p, offset):
+    return pl.minimize(
+        lambda x: (x[0] - p) ** 2 + 3 * x[1] ** 2 + offset, [1, 2], eq=lambda x: x[0] - x[1]
+    ).x
+
+
 @pytest.mark.parametrize("offset", [0.0, 1e6])
 @pytest.mark.slow
 def test_constrained_minimum_where_everything_vanishes(offset):
-    def x(p):
-        return pl.minimize(
-            lambda x: (x[0] - p) ** 2 + 3 * x[1] ** 2 + offset, [1, 2], eq=lambda x: x[0] - x[1]
-        ).x
-
     for p in (0.0, 2.0):
-        assert_allclose(jax.jit(jax.jacfwd(x))(p), 0.25, rtol=1e-6)
+        assert_allclose(slope_on_the_diagonal(p, offset), 0.25, rtol=1e-6)
 
 
 def test_tiny_cotangent_in_float32():
@@ -240,7 +250,7 @@ def test_c_with_only_a_custom_vjp():
     def root(p):
         return pl.solve(lambda x: square(x) - square(p) - 3, 1.0, pl.SquaredL2()).x
 
-    assert_allclose(both_modes(root, 1.0), 0.5)
+    assert_allclose(jax.jit(lambda p: (jax.jacfwd(root)(p), jax.jacrev(root)(p)))(1.0), 0.5)
 
 
 def test_c_whose_second_derivative_traces_but_does_not_compile():

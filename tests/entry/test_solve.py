@@ -54,7 +54,9 @@ def test_counts_match_the_calls_made(subsolver):
 
 def test_printing():
     assert repr(fit(pl.L1Norm())).startswith("Solution: SUCCESS\n  x            [")
-    batch = jax.vmap(lambda y: fit(pl.L1Norm(), y))(np.stack([Y, Y, np.nan * Y]))
+    with pytest.warns(pl.SolveWarning, match="NONFINITE"):
+        members = [fit(pl.L1Norm(), y) for y in (Y, Y, np.nan * Y)]
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
     assert "2 SUCCESS, 1 NONFINITE" in repr(batch)
     assert len(repr(batch).splitlines()) <= 6
     assert "Solution" in repr(jax.eval_shape(lambda: fit(pl.L1Norm())))
@@ -80,7 +82,7 @@ def test_looser_tolerances_stop_sooner(h):
 
 
 def test_history():
-    solution = fit(pl.SquaredL2(), history=True, max_steps=30)
+    solution = fit(pl.SquaredL2(), history=True)
     values, last = solution.history.value, int(solution.steps)
     assert_allclose(
         values[np.array([0, last])], [pl.SquaredL2()(decay(START, T, Y)), solution.value]

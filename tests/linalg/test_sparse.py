@@ -82,13 +82,12 @@ def test_pattern_that_misses_an_entry_is_no_success():
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()], ids=["squares", "L1"])
 @pytest.mark.slow
 def test_jit_vmap_and_grad(h):
-    def slopes(sparse):
-        def loss(y):
-            return jnp.sum(pl.solve(lambda x: links(x, PAIRS, y), START, h, sparse=sparse).x ** 2)
+    @jax.grad
+    def slope(y, sparse=True):
+        return jnp.sum(pl.solve(lambda x: links(x, PAIRS, y), START, h, sparse=sparse).x ** 2)
 
-        return jax.jit(jax.vmap(jax.grad(loss)))(np.stack([Y, np.nan * Y, Y**2]))
-
-    assert_allclose(slopes(True), slopes(False), atol=1e-6)
+    ys = np.stack([Y, np.nan * Y, Y**2])
+    assert_allclose(jax.jit(jax.vmap(slope))(ys), [slope(y, False) for y in ys], atol=1e-6)
 
 
 def test_a_few_residuals_may_depend_on_every_unknown():

@@ -172,7 +172,8 @@ def test_each_thread_gets_its_own_exception():
     box = pl.GreyBox(simulate, ())
 
     def caught(number):
-        with pytest.raises(LookupError) as error:
+        # A new thread starts in float32, and would compile the solve again.
+        with jax.enable_x64(True), pytest.raises(LookupError) as error:
             pl.least_squares(box, 0.0, args=(float(number),))
         return error.value.args[0]
 

@@ -1,6 +1,5 @@
 """The default method against certified values and independent solvers."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -174,6 +173,7 @@ def peak(x, units, gain, y):
     return gain * (height * jnp.exp(-(((np.linspace(-3, 3, 30) - centre) / width) ** 2)) + base - y)
 
 
+@pytest.mark.filterwarnings("ignore:MAX_STEPS:proxlin_jax.SolveWarning")
 @pytest.mark.parametrize("h", [pl.SquaredL2(), pl.L1Norm()])
 @given(seeds)
 @pytest.mark.slow
@@ -181,8 +181,8 @@ def test_steps_do_not_depend_on_units(h, seed):
     rng = np.random.default_rng(seed)
     y = peak(np.array([2, 0.3, 1, 0.5]), 1, 1, 0.1 * rng.normal(size=30))
     start, units = np.array([1, -0.3, 1.5, 0]), 2.0 ** rng.integers(-40, 40, 5)
-    run = jax.jit(pl.solve, static_argnums=0)
     plain, scaled = (
-        run(peak, start / u[:4], h, args=(u[:4], u[4], y), max_steps=2) for u in (units**0, units)
+        pl.solve(peak, start / u[:4], h, args=(u[:4], u[4], y), max_steps=2)
+        for u in (units**0, units)
     )
     assert_allclose(scaled.x * units[:4], plain.x, rtol=1e-7)

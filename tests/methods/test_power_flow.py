@@ -1,6 +1,7 @@
 """Optimal power flow: programs whose graph is neither a chain nor a star."""
 
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,6 +14,13 @@ from benchmarks.problems import power_flow
 from proxlin_jax._linalg.elimination.host import OnHost
 
 
+@pytest.fixture(autouse=True)
+def on_the_device():
+    """Guard every test here, because they share a program and any of them may trace it."""
+    with mock.patch.object(OnHost, "factorize", lambda *_: pytest.fail("It left the device.")):
+        yield
+
+
 def dispatch(grid, load):
     return pl.minimize(**power_flow.arguments(grid), args=(load,))
 
@@ -20,8 +28,7 @@ def dispatch(grid, load):
 # The steps are IPOPT 3.14's.
 @pytest.mark.parametrize(("buses", "steps"), [(14, 15), (300, 31), (1354, 41)])
 @pytest.mark.slow
-def test_published_cost_in_no_more_steps_than_ipopt(buses, steps, monkeypatch):
-    monkeypatch.setattr(OnHost, "factorize", lambda *_: pytest.fail("It left the device."))
+def test_published_cost_in_no_more_steps_than_ipopt(buses, steps):
     grid = power_flow.read(buses)
     result = dispatch(grid, grid.load)
     assert result.success and result.violation < 1e-7
