@@ -5,6 +5,7 @@ change it: the package's source, JAX, the processor, the options, and its argume
 """
 
 import contextlib
+import copyreg
 import dataclasses
 import functools
 import os
@@ -37,7 +38,7 @@ def persistent(function: Callable[..., Any], jitted: Any, structure: Any) -> Any
     Either one takes the leaves of `structure` as its arguments.
     """
     usable = _SOURCE and jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not usable or (folder := disk.folder()) is None:
+    if not usable or (folder := disk.folder()) is None or not _can_pickle_types():
         return jitted
     try:
         name = _describe((function, structure))
@@ -53,6 +54,30 @@ def persistent(function: Callable[..., Any], jitted: Any, structure: Any) -> Any
         return ready[0](*leaves)
 
     return call
+
+
+@functools.cache
+def _can_pickle_types() -> bool:
+    """Tell whether an array's type equals its pickled copy, after mending that if possible.
+
+    A saved program holds the types of its results. If they come back different, the results cannot
+    be differentiated. On JAX 0.12.1 a type holds a singleton for its layout, which `pickle` copies
+    unless it is told to save the singleton's name instead.
+    """
+    kind = jax.core.ShapedArray((), np.dtype(np.float32))
+
+    def survives() -> bool:
+        return bool(pickle.loads(pickle.dumps(kind)) == kind)
+
+    try:
+        if not survives():
+            layout = kind.layout  # type: ignore[attr-defined]
+            names = vars(sys.modules[type(layout).__module__])
+            name = next(name for name, value in names.items() if value is layout)
+            copyreg.pickle(type(layout), lambda _: name)
+        return survives()
+    except Exception:
+        return False
 
 
 def _describe(node: Any) -> Any:

@@ -41,6 +41,13 @@ def test_a_program_is_compiled_once_for_each_type(folder, compiles):
     assert folder.stat().st_mode & 0o777 == 0o700
 
 
+def test_the_result_of_a_loaded_program_can_be_differentiated(folder):
+    compiled, loaded = (Cache(1, on_disk=True)(norm)(np.array([3.0, 4.0])) for _ in range(2))
+    assert len(list(folder.iterdir())) == 1
+    assert jax.typeof(loaded) == jax.typeof(compiled)
+    assert_allclose(jax.hessian(lambda a: a**3)(loaded), 30)
+
+
 @pytest.mark.parametrize(
     "damage",
     [lambda a: a[: len(a) // 2], lambda a: b"", lambda a: a[:-9] + bytes([a[-9] ^ 1]) + a[-8:]],
