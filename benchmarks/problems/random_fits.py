@@ -206,8 +206,9 @@ def exact_intervals(case: Case, p: np.ndarray, level: float, freedom: int) -> np
 
     def linear_fits(k: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return each `k`'s room below the threshold, and the other estimates and variances."""
-        shape = np.nan_to_num(family.shape(case.x, k[:, None], np), posinf=0, neginf=0)
+        shape = family.shape(case.x, k[:, None], np)
         a = np.stack([shape, np.ones_like(shape)][: 1 + family.offset], -1) / case.sigma[:, None]
+        a = np.nan_to_num(a, posinf=0, neginf=0)
         inverse = np.linalg.pinv(a)
         beta = inverse @ y
         room = threshold - np.sum((np.einsum("kij,kj->ki", a, beta) - y) ** 2, 1)

@@ -6,8 +6,8 @@ import pytest
 def every_pass(monkeypatch):
     """Run the XLA pass that the other tests skip, because a kernel's rules must survive it.
 
-    `XLA_FLAGS` is read only once. But with this setting JAX 0.10.2, the one version that uses the
-    kernel, replaces the list of disabled passes by rematerialisation alone.
+    `XLA_FLAGS` is read only once. But with this setting JAX 0.10.2, the one version that takes the
+    mark, replaces the list of disabled passes by rematerialisation alone.
     """
     name = "jax_compiler_enable_remat_pass"
     before = jax.config.values[name]

@@ -148,9 +148,7 @@ def test_a_well_measured_zero_has_no_mark_and_a_finite_interval(start):
     assert_allclose([fit.x - fit.lower, fit.upper - fit.x], [reach, reach], rtol=1e-4)
 
 
-def test_new_names_and_lengths_compile_only_the_model(compilations, monkeypatch):
-    # On JAX 0.12.1, a fit whose passes were loaded from the disk compiles its model twice.
-    monkeypatch.setenv("PROXLIN_CACHE_DIR", "0")
+def test_new_names_and_lengths_compile_only_the_model(compilations):
     pl.curve_fit(model, T, Y, START, fixed=["floor"])
     compilations.clear()
     fit = pl.curve_fit(

@@ -55,9 +55,7 @@ def test_minimize_matches_the_one_program():
     assert_allclose(apart.x, whole.x, rtol=1e-9)
 
 
-def test_new_length_or_model_compiles_only_the_model(compilations, monkeypatch):
-    # On JAX 0.12.1, a fit whose passes were loaded from the disk compiles its model twice.
-    monkeypatch.setenv("PROXLIN_CACHE_DIR", "0")
+def test_new_length_or_model_compiles_only_the_model(compilations):
     pl.curve_fit(lambda t, a, b: a * jnp.exp(-b * t), *data(20), [1, 1])
     compilations.clear()
     pl.curve_fit(lambda t, a, b: a * jnp.exp(-b * t), *data(131), [1, 1])
