@@ -64,18 +64,18 @@ def _can_pickle_types() -> bool:
     be differentiated. On JAX 0.12.1 a type holds a singleton for its layout, which `pickle` copies
     unless it is told to save the singleton's name instead.
     """
-    kind = jax.core.ShapedArray((), np.dtype(np.float32))
 
-    def survives() -> bool:
+    def survives(kind: Any) -> bool:
         return bool(pickle.loads(pickle.dumps(kind)) == kind)
 
     try:
-        if not survives():
+        kind = jax.core.ShapedArray((), np.dtype(np.float32))
+        if not survives(kind):
             layout = kind.layout  # type: ignore[attr-defined]
             names = vars(sys.modules[type(layout).__module__])
             name = next(name for name, value in names.items() if value is layout)
             copyreg.pickle(type(layout), lambda _: name)
-        return survives()
+        return survives(kind)
     except Exception:
         return False
 
