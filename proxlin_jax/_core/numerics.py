@@ -8,14 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-#: `sum_of_products` writes out up to this many terms.
-MOST_FUSED_TERMS = 32
-# `totals` writes a sum of up to `_MOST_WRITTEN_OUT` terms as plain additions, and one of up to
-# `_LONGEST_LOOP` terms as a single loop.
-_MOST_WRITTEN_OUT, _LONGEST_LOOP = 8, 1024
-#: `jnp.sum` stores its terms before it adds them, which is slow for this many. `totals` then adds
-#: them as they are computed, in blocks that keep the rounding error small.
-FEWEST_IN_BLOCKS = 8 * _LONGEST_LOOP
+from . import routing
 
 
 def epsilon(array: jax.Array) -> float:
@@ -99,11 +92,11 @@ def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
     along_last = arrays[0].ndim == 1 or (axis is not None and axis + 1 in (0, arrays[0].ndim))
     # Cutting a sharded array into blocks would move its entries between devices.
     local = jax.device_count() == 1
-    if isinstance(count, int) and count >= FEWEST_IN_BLOCKS and along_last and local:
+    if isinstance(count, int) and count >= routing.FEWEST_IN_BLOCKS and along_last and local:
         return _in_blocks(*arrays)
-    if not (isinstance(count, int) and 0 < count <= _LONGEST_LOOP):
+    if not (isinstance(count, int) and 0 < count <= routing.LONGEST_LOOP):
         return [jnp.sum(array, axis) for array in arrays]
-    if count <= _MOST_WRITTEN_OUT:
+    if count <= routing.MOST_WRITTEN_OUT:
         rows = (array.ravel() if axis is None else jnp.moveaxis(array, axis, 0) for array in arrays)
         return [fold(array) for array in rows]
     axes = tuple(range(arrays[0].ndim)) if axis is None else (axis % arrays[0].ndim,)
@@ -113,8 +106,8 @@ def totals(*arrays: jax.Array, axis: int | None = None) -> list[jax.Array]:
 def _in_blocks(*arrays: jax.Array) -> list[jax.Array]:
     """Sum along the last axis, by a loop for each block and one for the rest."""
     *kept, count = arrays[0].shape
-    rest, shape = count % _LONGEST_LOOP, (*kept, count // _LONGEST_LOOP, _LONGEST_LOOP)
-    blocks = (array[..., rest:].reshape(shape) for array in arrays)
+    whole, rest = divmod(count, routing.LONGEST_LOOP)
+    blocks = (array[..., rest:].reshape(*kept, whole, routing.LONGEST_LOOP) for array in arrays)
     sums = totals(*totals(*blocks, axis=-1), axis=-1)
     return list(map(jnp.add, sums, totals(*(array[..., :rest] for array in arrays), axis=-1)))
 
@@ -128,7 +121,7 @@ def _in_one_loop(axes: tuple[int, ...], *arrays: jax.Array) -> list[jax.Array]:
     """
     operands = list(arrays * 2 if len(arrays) == 1 else arrays)
     zeros = [np.zeros((), array.dtype) for array in operands]
-    if isinstance(arrays[0].size, int) and arrays[0].size >= FEWEST_IN_BLOCKS:
+    if isinstance(arrays[0].size, int) and arrays[0].size >= routing.FEWEST_IN_BLOCKS:
         # Otherwise XLA would sum a constant array while it compiles, which takes seconds.
         zeros = jax.lax.optimization_barrier(zeros)
     sums = jax.lax.reduce(operands, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)
@@ -150,7 +143,7 @@ def sum_of_products(a: jax.Array, b: jax.Array, axis: int) -> jax.Array:
 
     A short sum is written out term by term, so that XLA does not store the products.
     """
-    if not 0 < a.shape[axis] <= MOST_FUSED_TERMS:
+    if not 0 < a.shape[axis] <= routing.MOST_FUSED_TERMS:
         return jnp.sum(a * b, axis)
     part = functools.partial(jax.lax.index_in_dim, axis=axis, keepdims=False)
     return functools.reduce(jnp.add, (part(a, k) * part(b, k) for k in range(a.shape[axis])))

@@ -19,8 +19,12 @@ MOST_ENTRIES_FOR_DENSE_ERRORS = 2**22
 
 #: From this many entries on, its short sums are written out, so that XLA fuses them.
 FEWEST_FUSED_ENTRIES = 2**12
+#: A short sum has up to this many terms. If they are long rows, such as peaks, it may have more.
+MOST_SHORT_TERMS, MOST_SHORT_ROWS = 8, 64
 #: Such a Jacobian with more columns is computed one column at a time. XLA fuses that many badly.
 MOST_COLUMNS_AT_ONCE = 48
+#: From this many entries on, an array that is about to be reshaped is stored, and not fused.
+FEWEST_STORED = 2**14
 
 # --- Computing a sparse Jacobian ---
 
@@ -66,6 +70,18 @@ DEAR_HESSIAN = 2**17
 #: is formed only up to this many unknowns in a residual, and this many colours.
 MOST_IN_A_CURVED_ROW, MOST_HESSIAN_COLOURS = 10, 24
 
+# --- The solver's own sums ---
+
+#: A sum of up to this many terms is written as plain additions.
+MOST_WRITTEN_OUT = 8
+#: So is a sum of up to this many products, which XLA then need not store.
+MOST_FUSED_TERMS = 32
+#: A longer sum is one loop, up to this many terms.
+LONGEST_LOOP = 1024
+#: `jnp.sum` stores its terms before it adds them, which is slow from this many on. They are then
+#: added as they are computed, in blocks that keep the rounding error small.
+FEWEST_IN_BLOCKS = 8 * LONGEST_LOOP
+
 # --- The dense factorisation ---
 
 #: Up to this order, plain loops beat calls to LAPACK, and they let a solve become one CPU kernel.
@@ -106,6 +122,8 @@ FEWEST_OPERATIONS_TO_REROLL = 300
 FEWEST_JOINED = 4
 #: A call to a jitted function is opened, to reroll its inside, if it has more operations than this.
 LONGEST_KEPT_CALL = 30
+#: Captured arrays of one shape are stacked from this many on, if each has fewer entries than this.
+FEWEST_STACKED, STACKED_ENTRIES = 20, 1000
 
 # --- One CPU kernel ---
 
@@ -114,6 +132,29 @@ LONGEST_KEPT_CALL = 30
 FEWEST_ENTRIES_FOR_LIBRARY = 4096
 #: The time to compile one kernel grows much faster than its number of operations.
 MOST_KERNEL_OPERATIONS = 12_000
+#: Reductions of more numbers are merged, because XLA would split each into three loops.
+LONGEST_UNMERGED = 32
+#: A maximum or minimum of more numbers is merged too. It compares integers, which LLVM vectorises.
+LONGEST_FLOAT_EXTREME = 16
+
+# --- Batches ---
+
+#: The most lanes, and the most entries in their largest array. On a CPU the arrays should fit in
+#: the cache. On an accelerator they should be large enough to occupy the whole device.
+CPU_LANES, ACCELERATOR_LANES = (64, 2**16), (2**17, 2**25)
+#: While the last members finish, the idle lanes still compute. To keep that waste small, a CPU uses
+#: few enough lanes that each gets this many members.
+MEMBERS_PER_LANE = 4
+#: A loop's state has its arrays joined, up to this size. Copying a longer one would cost more than
+#: passing it.
+LONGEST_JOINED = 128
+#: The most members in a chunk of `batch`, and the most entries in its largest array. A chunk should
+#: have many more members than there are lanes, and tens of such arrays must fit in memory.
+CPU_CHUNK, ACCELERATOR_CHUNK = (1024, 2**18), (2**17, 2**25)
+#: On a CPU and outside `jit`, a larger batch is divided among threads, in groups of this size.
+MEMBERS_PER_GROUP = 32
+#: For `starts` and profiles, an accelerator keeps the states of at most this many solves in memory.
+MOST_MAPPED = 256
 
 # --- What is compiled outside `jit` ---
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Copying a longer array would cost more than passing it.
-_LONGEST_JOINED = 128
+from .._core import routing
+
 # The bits of a positive int32.
 _MOST_FLAGS = 31
 
@@ -87,7 +87,7 @@ def _joined(leaves: list[jax.Array]) -> jax.Array:
 
 def _group(leaf: jax.Array) -> str | None:
     """Return the type of the vector that holds this leaf, or None if it stays apart."""
-    if not isinstance(leaf.size, int) or leaf.size > _LONGEST_JOINED:
+    if not isinstance(leaf.size, int) or leaf.size > routing.LONGEST_JOINED:
         return None
     if jnp.issubdtype(leaf.dtype, jnp.floating):
         return str(leaf.dtype.name)

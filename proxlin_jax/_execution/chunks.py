@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import mapped_aval
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._core import routing
 from .._core.packing import Packed
 from .._runtime.cache import LARGE, is_eager
 from .._runtime.settings import thread_settings
@@ -22,12 +23,9 @@ from .._tracing.jaxprs import largest_array
 from .._tracing.program import Traced, trace
 from .progress_bar import Bar
 
-# The most members in a chunk, and the most entries in its largest array. A chunk should have many
-# more members than there are lanes (see `lanes.py`), and tens of such arrays must fit in memory.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (1024, 2**18), (2**17, 2**25)
-# One call from a thread solves 16, 4 or 1 groups of 32 members: the most that still gives each core
+# One call from a thread solves 16, 4 or 1 groups of members: the most that still gives each core
 # `_CALLS_PER_CORE` calls. There are only three sizes because each needs its own compilation.
-_GROUP, _GROUPS_PER_CALL = 32, (16, 4)
+_GROUPS_PER_CALL = 16, 4
 _CALLS_PER_CORE = 4
 _ALIGNMENT = 64
 _reentrant: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
@@ -92,7 +90,8 @@ def _chunk_size(member: Traced) -> int:
 
     With shared data, that array can be far larger than the member's own inputs.
     """
-    most, entries = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    on_cpu = jax.default_backend() == "cpu"
+    most, entries = routing.CPU_CHUNK if on_cpu else routing.ACCELERATOR_CHUNK
     return max(1, min(most, entries // max(largest_array(member.program.jaxpr), 1)))
 
 
@@ -103,7 +102,7 @@ def on_one_device(
     member = _trace_member(fn, members)
     most = most or _chunk_size(member)
     keys = any(_is_key(variable.aval) for variable in member.program.jaxpr.outvars)
-    several = members.size > min(most, _GROUP)
+    several = members.size > min(most, routing.MEMBERS_PER_GROUP)
     if jax.default_backend() == "cpu" and several and is_eager() and not keys:
         return _on_threads(member, members, most, progress)
     return LARGE(_loop)(_Loop.of(member, members, most, progress))
@@ -158,7 +157,7 @@ def _spread(
 
 def _on_threads(member: Traced, members: Members, chunk: int, progress: bool) -> Any:
     """Call one compiled program from a thread for each core, since one call uses only one core."""
-    size, group, bar = members.size, min(chunk, _GROUP), Bar()
+    size, group, bar = members.size, min(chunk, routing.MEMBERS_PER_GROUP), Bar()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     most = size // (group * _CALLS_PER_CORE * (cores or 1))
     span = group * next((count for count in _GROUPS_PER_CALL if count <= most), 1)

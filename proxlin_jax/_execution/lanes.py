@@ -13,20 +13,12 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from .._core import routing
 from .._runtime import control
 from .._runtime.sharding import varies
 from .._tracing.jaxprs import Hoisted, hoist, largest_array
 
 T = TypeVar("T")
-
-# The most lanes, and the most entries in their largest array. On a CPU the arrays should fit in the
-# cache. On an accelerator they should be large enough to occupy the whole device.
-_CPU_LANES, _ACCELERATOR_LANES = (64, 2**16), (2**17, 2**25)
-# While the last members finish, the idle lanes still compute. To keep that waste small on a CPU,
-# use few enough lanes that each gets this many members.
-_MEMBERS_PER_LANE = 4
-# `map_solves` keeps the states of at most this many solves in memory.
-_MOST_MAPPED = 256
 
 
 def while_loop(condition: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
@@ -59,7 +51,7 @@ def map_solves(function: Callable[[Any], T], inputs: Any) -> T:
     would mostly wait for the slowest.
     """
     count = len(jax.tree.leaves(inputs)[0])
-    together = None if jax.default_backend() == "cpu" else min(count, _MOST_MAPPED)
+    together = None if jax.default_backend() == "cpu" else min(count, routing.MOST_MAPPED)
     return cast(T, jax.lax.map(function, inputs, batch_size=together))
 
 
@@ -120,9 +112,9 @@ def _loop(advance: Callable[..., Any], start: tuple[T, jax.Array], *, once: bool
 
 def _width(size: int, entries: int) -> int:
     on_cpu = jax.default_backend() == "cpu"
-    most, most_entries = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
+    most, most_entries = routing.CPU_LANES if on_cpu else routing.ACCELERATOR_LANES
     width = max(1, min(most, most_entries // max(entries, 1)))
-    return min(width, -(-size // _MEMBERS_PER_LANE) if on_cpu else size)
+    return min(width, -(-size // routing.MEMBERS_PER_LANE) if on_cpu else size)
 
 
 def _in_lanes(

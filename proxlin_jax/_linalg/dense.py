@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from .._core import routing
-from .._core.numerics import FEWEST_IN_BLOCKS, epsilon, sum_of_products, totals
+from .._core.numerics import epsilon, sum_of_products, totals
 from .._runtime.control import cond, when
 from .._runtime.sharding import varying
 
@@ -22,7 +22,7 @@ _MOST_INFLATION = 1e4
 def is_tall(columns: jax.Array) -> bool:
     """Tell whether products with these few long columns are better written out as sums."""
     n, m = columns.shape
-    return isinstance(m, int) and m >= FEWEST_IN_BLOCKS and n <= routing.MOST_FUSED_COLUMNS
+    return isinstance(m, int) and m >= routing.FEWEST_IN_BLOCKS and n <= routing.MOST_FUSED_COLUMNS
 
 
 def by_column(

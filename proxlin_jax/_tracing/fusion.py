@@ -7,10 +7,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-_FEWEST_STORED = 2**14
+from .._core import routing
 
 
-def stored(array: jax.Array, fewest: int = _FEWEST_STORED) -> jax.Array:
+def stored(array: jax.Array, fewest: int = routing.FEWEST_STORED) -> jax.Array:
     """Return `array`. From `fewest` entries on, XLA stores it and does not fuse it with a reader.
 
     If a loop over several axes is fused with a reshape, it needs a division to find each index.

@@ -15,12 +15,11 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .._runtime.sharding import varies, varying
 from .fingerprint import Fingerprint, fingerprint
 from .primitives import interpret, is_ref, opened, results_of
 from .snapshots import detach
-
-_FEWEST_ROWS, _LONGEST_ROW = 20, 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,9 +154,10 @@ def _tables(captured: list[Any]) -> list[list[int]]:
     """
     places = collections.defaultdict(list)
     for k, array in enumerate(captured):
-        if isinstance(array, np.ndarray) and array.dtype.kind in "fc" and array.size < _LONGEST_ROW:
+        inexact = isinstance(array, np.ndarray) and array.dtype.kind in "fc"
+        if inexact and array.size < routing.STACKED_ENTRIES:
             places[array.shape, array.dtype].append(k)
-    return [rows for rows in places.values() if len(rows) >= _FEWEST_ROWS]
+    return [rows for rows in places.values() if len(rows) >= routing.FEWEST_STACKED]
 
 
 def _from_tables(traced: Traced, tables: list[list[int]], *arguments: Any) -> Any:

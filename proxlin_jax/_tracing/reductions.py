@@ -14,10 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core import routing
 from .graph import Operation, Value, flatten
 
-_MOST_LEFT_ALONE = 32
-_MOST_COMPARED_AS_FLOATS = 16
 _EXTREMES = ("reduce_max", "reduce_min")
 _RULES = {
     "reduce_sum": jax.lax.add,
@@ -76,7 +75,7 @@ def _is_long(equation: Any) -> bool:
     if (name := equation.primitive.name) not in _RULES:
         return False
     operand, axes = equation.invars[0].aval, equation.params["axes"]
-    most = _MOST_COMPARED_AS_FLOATS if name in _EXTREMES else _MOST_LEFT_ALONE
+    most = routing.LONGEST_FLOAT_EXTREME if name in _EXTREMES else routing.LONGEST_UNMERGED
     return any(operand.shape[axis] > most for axis in axes) and operand.dtype.kind in "fi"
 
 

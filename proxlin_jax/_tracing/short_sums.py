@@ -11,13 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._core import routing
 from .._core.numerics import fold, sum_of_products
 from .fusion import stored
 from .graph import Operation, Value, flatten
-
-# Write out a sum or an inner product of up to `_MOST_TERMS` terms. For a sum of long rows, such as
-# a sum over peaks, the limit is `_MOST_ROWS`.
-_MOST_TERMS, _MOST_ROWS = 8, 64
 
 
 def with_short_sums_written_out(function: Callable[[jax.Array], Any], like: Any) -> Any:
@@ -52,7 +49,7 @@ def _written_out(operation: Operation, arrays: list[Any]) -> list[jax.Array] | N
     count = math.prod(arrays[0].shape[axis] for axis in summed[0])
     rows = operation.name == "reduce_sum" and summed[0] == (0,) and result.size >= count**2
     if (
-        not 0 < count <= (_MOST_ROWS if rows else _MOST_TERMS)
+        not 0 < count <= (routing.MOST_SHORT_ROWS if rows else routing.MOST_SHORT_TERMS)
         or not result.size
         or any(a.dtype != result.dtype for a in arrays)
     ):

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse
 from jax.scipy.linalg import cho_solve
 
-from ..._core.numerics import MOST_FUSED_TERMS, sum_of_products
+from ..._core import routing
+from ..._core.numerics import sum_of_products
 from ..._runtime.sharding import varying
 from ..._tracing.fusion import stored
 from ..indexing import combine_at, pairs_within, ranks, sources_of, take
@@ -105,7 +106,7 @@ class Schur(OnDevice):
         targets = self._right[first] * self._c + self._right[second]
         sizes = np.bincount(targets)
         usual = first.size // np.count_nonzero(sizes)
-        width = int(np.clip(usual // 4, 1, MOST_FUSED_TERMS // self._p))
+        width = int(np.clip(usual // 4, 1, routing.MOST_FUSED_TERMS // self._p))
         groups = -(-sizes // width)
         rounds = -(-groups.sum() * width // _MOST_AT_ONCE)
         shape = rounds, -(-groups.sum() // rounds), width
