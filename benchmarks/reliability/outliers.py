@@ -1,11 +1,11 @@
 """Gross outliers, by graduated non-convexity: lines, and a pose graph beside GTSAM."""
 
+import functools
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import proxlin_jax as pl
@@ -71,37 +71,35 @@ def _is_trusted(graph: pose_graph.Graph) -> np.ndarray:
     return np.append(graph.j - graph.i == 1, True)
 
 
-def _solvers() -> dict[str, Callable[..., np.ndarray]]:
-    def trusting(start: np.ndarray, graph: pose_graph.Graph) -> np.ndarray:
-        scales = jnp.where(_is_trusted(graph), jnp.inf, 1)[:, None]
-        return _ours(start, graph, loss_axis=1, f_scale=scales, **_ROBUST)
-
-    solvers = {
-        "Ours": lambda *given: _ours(*given, loss_axis=1, **_ROBUST),
-        "Ours, odometry exempt": trusting,
-        "Ours, not graduated": lambda *given: _ours(*given, loss_axis=1, loss=_ROBUST["loss"]),
-    }
+def _others() -> dict[str, Callable[..., np.ndarray]]:
+    solvers = {"Ours, not graduated": functools.partial(_ours, loss_axis=1, loss=_ROBUST["loss"])}
     if gtsam_peer.is_installed():
+        solvers["GTSAM, TLS"] = functools.partial(_gtsam, loss="TLS")
         # Its threshold is on half the squared norm, so 0.5 is our `f_scale` of 1.
-        solvers["GTSAM, TLS"] = lambda *given: _gtsam(*given, "TLS")
-        solvers["GTSAM, GM at our scale"] = lambda *given: _gtsam(*given, "GM", 0.5)
+        solvers["GTSAM, GM at our scale"] = functools.partial(_gtsam, loss="GM", threshold=0.5)
     return solvers
 
 
 def _maps(report: Report) -> None:
-    (start, graph), trials = pose_graph.load(), report.scaled(3)
+    start, graph = pose_graph.load()
     closures, clean = np.sum(~_is_trusted(graph)), _ours(start, graph)
+
+    def row(name: str, solve: Callable[..., np.ndarray], share: float, trials: int) -> None:
+        count, seconds, distances = round(share * closures), [], []
+        for seed in range(trials):
+            spoilt = pose_graph.with_false_closures(graph, count, seed)
+            began, poses = time.process_time(), solve(start, spoilt)
+            seconds.append(time.process_time() - began)
+            distances.append(np.sqrt(np.sum((poses - clean)[:, :2] ** 2) / len(start)))
+        found = f"{np.sum(np.less(distances, _NEAR))} of {trials}"
+        report.row(name, count, np.median(seconds), found, max(distances))
+
+    report.header("solver", "false closures", "CPU seconds", "maps found", "farthest")
     for share in (0.1, 0.5):
-        count = round(share * closures)
-        report.header(f"{count} false closures", "CPU seconds", f"found of {trials}", "farthest")
-        for name, solve in _solvers().items():
-            seconds, distances = [], []
-            for seed in range(trials):
-                spoilt = pose_graph.with_false_closures(graph, count, seed)
-                began, poses = time.process_time(), solve(start, spoilt)
-                seconds.append(time.process_time() - began)
-                distances.append(np.sqrt(np.sum((poses - clean)[:, :2] ** 2) / len(start)))
-            report.row(name, np.median(seconds), np.sum(np.less(distances, _NEAR)), max(distances))
+        row("Ours", functools.partial(_ours, loss_axis=1, **_ROBUST), share, report.scaled(3))
+    # These take up to minutes for each graph, so they get only the first.
+    for name, solve in _others().items():
+        row(name, solve, 0.1, 1)
     report.note("Each graph has a new pattern, so our times include its detection and compilation.")
 
 
