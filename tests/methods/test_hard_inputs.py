@@ -149,6 +149,13 @@ class TestDegenerate:
         for floor in (1.0, 0.0):
             assert abs(solved(c, 3.0, h, args=(floor,)).x) < 1e-7
 
+    @pytest.mark.parametrize("power", [2, 3])
+    def test_a_multiple_root_at_0_is_found_exactly(self, h, power):
+        # Each step leaves 1 − 1 / power of `x`, and 0 is tried once 14 digits are gone.
+        solution = solved(lambda x: x**power, np.array([3.0, -0.1]), h)
+        assert_array_equal(solution.x, 0)
+        assert solution.steps < 35 * power
+
 
 def test_undetermined_parameters_with_a_residual():
     x, _ = solve_affine(np.stack([T[1:4]] * 2, 1), [2.1, 3.9, 6.1], [0, 0], pl.SquaredL2())

@@ -116,7 +116,8 @@ def compare(memory: Memory, old: Normal, new: Normal, value: jax.Array, norms: j
         as_predicted=jnp.asarray(True),
         column_change=jnp.abs(norms - memory.norms),
         turned=doubtful,
-        remaining=new.sizes[1] / old.sizes[1],
+        # Where `c` is 0, its size is a stand-in of 1.
+        remaining=jnp.where(value == 0, 0, new.sizes[1] / old.sizes[1]),
     )
 
 
