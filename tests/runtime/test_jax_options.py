@@ -1,6 +1,7 @@
 """JAX's debugging options, which are about the user's code and must not stop the solver's."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +50,20 @@ EVALUATED = {
 
 @contextlib.contextmanager
 def strictly():
-    with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
-        yield
+    # The leak checker scans the whole heap after each trace. What earlier tests left there
+    # cannot be a tracer of ours, and scanning it would take minutes.
+    gc.freeze()
+    try:
+        with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
+
+
+def test_a_leak_into_an_older_object_is_still_found():
+    leaked = []
+    with strictly(), pytest.raises(Exception, match="Leaked trace"):
+        jax.eval_shape(leaked.append, 1.0)
 
 
 @pytest.mark.parametrize("name", DIFFERENTIATED | EVALUATED)
